@@ -1,0 +1,102 @@
+"""The plain arrays that everything past the data layer works on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Integers = NDArray[np.intp]
+type Selection = NDArray[np.intp] | NDArray[np.bool_] | slice
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Places where one response is measured or predicted at one time: one entry per value.
+
+    `coords` are the user's own numbers. Euclidean distances between `position`s are the model's distances:
+    for longitude and latitude they are chords in km through a spherical Earth. `plane` serves what needs
+    directions or a flat domain (anisotropy, splines): centred coordinates, or km east and north on an
+    azimuthal equidistant map centred on the data.
+    """
+
+    coords: Floats
+    position: Floats
+    plane: Floats
+    response: Integers
+    time: Integers
+    covariates: Mapping[str, Floats] = field(default_factory=dict)
+    # What terms have computed from these points alone, such as a basis matrix.
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def __getitem__(self, index: Selection) -> Self:
+        return type(self)(
+            self.coords[index],
+            self.position[index],
+            self.plane[index],
+            self.response[index],
+            self.time[index],
+            {name: values[index] for name, values in self.covariates.items()},
+        )
+
+    def join(self, other: Self) -> Self:
+        """These points followed by the others."""
+        names = ("coords", "position", "plane", "response", "time")
+        arrays = [np.concatenate([getattr(self, name), getattr(other, name)]) for name in names]
+        covariates = {k: np.concatenate([v, other.covariates[k]]) for k, v in self.covariates.items()}
+        return type(self)(*arrays, covariates)  # type: ignore[call-arg]
+
+    @cached_property
+    def distinct(self) -> tuple[Self, Integers]:
+        """The points that differ in more than their time, and which of them each point is."""
+        first, which = unique_rows(self.response, *self.position.T, *self.covariates.values())
+        return replace(self[first], time=np.zeros(len(first), np.intp)), which
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The observed values in long form, on the scale of the formula's transform.
+
+    `design` has a block of columns for each response. `site` numbers the distinct locations, and `row` is
+    the position in the user's table: values of one row share their measurement error's correlation.
+    `sd` holds known standard deviations of measurement error.
+    """
+
+    points: Points
+    values: Floats
+    design: Floats
+    site: Integers
+    row: Integers
+    sd: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Selection) -> Self:
+        return type(self)(
+            self.points[index],
+            self.values[index],
+            self.design[index],
+            self.site[index],
+            self.row[index],
+            None if self.sd is None else self.sd[index],
+        )
+
+
+def unique_rows(*columns: NDArray[Any]) -> tuple[Integers, Integers]:
+    """The first entry of each distinct combination, sorted by the columns in turn, and each entry's rank."""
+    order = np.lexsort(columns[::-1])
+    new = np.zeros(len(order), bool)
+    new[:1] = True
+    for column in columns:
+        ordered = column[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    which = np.empty(len(order), np.intp)
+    which[order] = np.cumsum(new) - 1
+    return order[new], which
