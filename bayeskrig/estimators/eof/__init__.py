@@ -1,0 +1,1 @@
+"""Chen and Huang's penalized likelihood for smooth empirical orthogonal functions."""
