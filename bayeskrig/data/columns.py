@@ -1,0 +1,90 @@
+"""Finding a table's columns by name, reading them as numbers, and saying where they are wrong."""
+
+import difflib
+import unicodedata
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayeskrig.data.arrays import Floats
+from bayeskrig.errors import InputError
+
+type Mask = NDArray[np.bool_]
+
+
+def listing(items: Iterable[Any], limit: int = 5) -> str:
+    """The first few items in words, text in quotes."""
+    items = list(items)
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items[:limit]]
+    return ", ".join(shown) + (f" and {len(items) - limit} more" if len(items) > limit else "")
+
+
+def suggestion(name: str, known: Iterable[Any]) -> str:
+    """A sentence with the known name nearest to a mistyped one or, failing that, the choices."""
+    names = {_plain(other): str(other) for other in known}
+    if nearest := difflib.get_close_matches(_plain(name), names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"The choices are {listing(names.values(), 20)}." if names else "There are none."
+
+
+def rows(where: pd.Series | pd.DataFrame, chosen: Mask) -> str:
+    """The chosen rows in words, by the table's own labels."""
+    labels = where.index[chosen].unique()
+    return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
+
+
+def _plain(name: Any) -> str:
+    return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def find(names: Collection[str], available: Iterable[Any]) -> dict[str, Any]:
+    """The header that each name stands for: itself, or the only one that differs just in case and spaces."""
+    headers = list(available)
+    found = {}
+    for name in names:
+        matches = [header for header in headers if header == name]
+        matches = matches or [h for h in headers if h not in names and _plain(h) == _plain(name)]
+        if len(matches) > 1:
+            raise InputError(f"several columns could be {name!r}: {listing(matches)}. Rename all but one.")
+        if matches:
+            found[name] = matches[0]
+    return found
+
+
+def pick(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """The named columns alone, under those names."""
+    found = find(names, table.columns)
+    for name in names:
+        if name not in found:
+            others = [header for header in table.columns if header not in found.values()]
+            hint = suggestion(name, others) if others else "Add it."
+            raise InputError(f"the data have no column {name!r}, which the model needs. {hint}")
+    return table[list(found.values())].set_axis(list(found), axis="columns")
+
+
+def numbers(column: pd.Series) -> Floats:
+    """A column as floats, with NaN where it is missing."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind in "Mmc":
+        raise InputError(
+            f"column {column.name!r} holds {column.dtype} where real numbers are needed. "
+            "Convert it, for example to days since a start."
+        )
+    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (stray := np.isnan(values) & column.notna().to_numpy()).any():
+        raise InputError(
+            f"column {column.name!r} must hold numbers, but holds {listing(column[stray].unique(), 3)} in "
+            f"{rows(column, stray)}. Correct those cells, or empty them if the values are missing."
+        )
+    return values
+
+
+def missing(column: pd.Series) -> Mask:
+    """Where a column of any kind is missing or infinite."""
+    if column.dtype.kind in "biuf":
+        return ~np.isfinite(numbers(column))
+    return column.isna().to_numpy()

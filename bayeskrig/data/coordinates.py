@@ -1,0 +1,140 @@
+"""From the user's coordinates to the space where the model measures distance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from bayeskrig.data.arrays import Floats, Integers, unique_rows
+from bayeskrig.data.columns import Mask, rows
+from bayeskrig.errors import InputError
+
+EARTH_RADIUS = 6371.0088  # km, the IUGG mean radius
+# Sites nearer than this share of the data's extent are one site.
+SAME_SITE = 1e-9
+
+
+def read_crs(crs: Any) -> tuple[str | None, bool]:
+    """A coordinate reference system as text, and whether it is in longitude and latitude."""
+    if crs is None:
+        return None, False
+    import pyproj
+
+    try:
+        system = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(
+            f'crs={str(crs)[:80]!r} is not a known coordinate system. Give a code such as "EPSG:4326".'
+        ) from None
+    if system.is_geographic and not system.axis_info[0].unit_name.lower().startswith("degree"):
+        raise InputError(f"crs={crs!r} measures angles in {system.axis_info[0].unit_name}. Use degrees.")
+    return system.to_string(), system.is_geographic
+
+
+def off_the_globe(coords: Floats) -> Mask:
+    """Which longitudes and latitudes cannot be degrees."""
+    return np.abs(coords) > (360.0, 90.0)
+
+
+def check_degrees(coords: Floats, table: pd.DataFrame, names: tuple[str, ...], crs: str | None) -> None:
+    if len(names) != 2 or names[0].lower().startswith("lat"):
+        raise InputError(f"crs={crs!r} needs two coordinates, longitude then latitude, but coords={names}.")
+    for axis, limit in ((1, 90), (0, 360)):
+        if (bad := off_the_globe(coords)[:, axis]).any():
+            raise InputError(
+                f"column {names[axis]!r} holds {coords[bad, axis][0]} in {rows(table, bad)}, but crs={crs!r} "
+                f"expects degrees from -{limit} to {limit}. If the coordinates are projected, leave crs out "
+                "or give their own; if not, give longitude first."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The training `sites` in the user's coordinates, and the `centre` of the model's map of them."""
+
+    geographic: bool
+    centre: Floats
+    sites: Floats
+
+    @classmethod
+    def around(cls, coords: Floats, geographic: bool) -> Self:
+        coords = coords[unique_rows(*coords.T)[0]]
+        if geographic:
+            x, y, z = _on_sphere(coords).mean(axis=0)
+            centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        else:
+            centre = (coords.min(axis=0) + coords.max(axis=0)) / 2
+        space = cls(geographic, centre, coords)
+        return cls(geographic, centre, coords[np.unique(space._leaders(coords))])
+
+    def locate(self, coords: Floats) -> tuple[Floats, Floats]:
+        """`position` and `plane` as `Points` defines them."""
+        position = self._position(coords)
+        if not self.geographic:
+            return position, position
+        east, north, up = _local_frame(self.centre) @ position.T
+        aside = np.hypot(east, north)
+        stretch = EARTH_RADIUS * np.arctan2(aside, up) / np.where(aside > 0, aside, 1.0)
+        return position, np.column_stack([east * stretch, north * stretch])
+
+    @cached_property
+    def extent(self) -> float:
+        """The diagonal of the box round the sites."""
+        return float(np.linalg.norm(self._tree.maxes - self._tree.mins))
+
+    def beyond(self, coords: Floats) -> Floats:
+        """Each point's distance from the box round the sites."""
+        position = self._position(coords)
+        return np.linalg.norm(position - np.clip(position, self._tree.mins, self._tree.maxes), axis=1)
+
+    def snap(self, coords: Floats) -> Floats:
+        """The coordinates, with those that all but coincide with a training site moved onto it."""
+        gap, nearest = self._tree.query(self._position(coords), distance_upper_bound=self._tolerance)
+        snapped, close = coords.copy(), np.isfinite(gap)
+        snapped[close] = self.sites[nearest[close]]
+        return snapped
+
+    def merge(self, coords: Floats) -> tuple[Floats, Integers]:
+        """The distinct sites among some coordinates, and the site of each."""
+        coords = self.snap(coords)
+        first, which = unique_rows(*coords.T)
+        leaders, site = np.unique(self._leaders(coords[first]), return_inverse=True)
+        return coords[first][leaders], site[which]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._position(self.sites))
+
+    @property
+    def _tolerance(self) -> float:
+        """Never below the rounding of the coordinates, lest it tell apart copies of a single site."""
+        size = EARTH_RADIUS if self.geographic else np.abs(self.sites).max()
+        return max(SAME_SITE * self.extent, 1e-14 * size, 1e-100)
+
+    def _position(self, coords: Floats) -> Floats:
+        return _on_sphere(coords) if self.geographic else coords - self.centre
+
+    def _leaders(self, coords: Floats) -> Integers:
+        """For each point, the first of the points that coincide with it."""
+        pairs = KDTree(self._position(coords)).query_pairs(self._tolerance, output_type="ndarray")
+        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(coords), len(coords)))
+        group = connected_components(links, directed=False)[1]
+        return np.unique(group, return_index=True)[1][group]
+
+
+def _on_sphere(degrees: Floats) -> Floats:
+    lon, lat = np.radians(degrees).T
+    return EARTH_RADIUS * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def _local_frame(centre: Floats) -> Floats:
+    """Unit vectors east, north and up at a longitude and latitude."""
+    up = _on_sphere(centre[None])[0] / EARTH_RADIUS
+    lon = np.radians(centre[0])
+    east = np.array([-np.sin(lon), np.cos(lon), 0.0])
+    return np.array([east, np.cross(up, east), up])
