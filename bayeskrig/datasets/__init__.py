@@ -1,0 +1,59 @@
+"""Three classic data sets. `NOTICE.md`, beside the files, gives their sources and terms."""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+__all__ = ["colorado", "colorado_grid", "jura", "meuse", "meuse_grid"]
+
+
+def colorado() -> pd.DataFrame:
+    """Monthly precipitation in and around Colorado, November 1993 to December 1997.
+
+    A row for each station and month that has all of `ppt` (the source says mm, but its size is that of cm),
+    `tmax` and `tmin` (°C). `lon` and `lat` are degrees (EPSG:4326). `split` is Chen and Huang's: "train" for
+    the 79 stations with no gap (3,950 rows) and "test" for the others (7,358).
+
+    From the US National Climatic Data Center, through `COmonthlyMet` in the R package fields.
+    """
+    data = _read("colorado", dtype={"station": str}, parse_dates=["date"])
+    complete = data.groupby("station")["date"].transform("size") == data["date"].nunique()
+    return data.assign(month=data["date"].dt.month.astype(int), split=np.where(complete, "train", "test"))
+
+
+def colorado_grid() -> pd.DataFrame:
+    """Elevation on a 4 km grid over the region of `colorado`: `lon`, `lat` and `elevation_m`."""
+    return _read("colorado_grid")
+
+
+def meuse() -> pd.DataFrame:
+    """Heavy metals (mg/kg) in the topsoil at 155 sites on a flood plain of the Meuse.
+
+    `x` and `y` are metres (EPSG:28992), and `dist` is the distance to the river, scaled to run from 0 to 1.
+    `ffreq` (flooding frequency), `soil`, `lime` and `landuse` are classes.
+
+    From Rikken and van Rijn (1993), through the R package sp.
+    """
+    return _read("meuse", dtype=dict.fromkeys(("ffreq", "soil", "lime"), str))
+
+
+def meuse_grid() -> pd.DataFrame:
+    """The 3,103 cells of a 40 m grid over the flood plain of `meuse`, with `dist`, `soil` and `ffreq`."""
+    return _read("meuse_grid", dtype=dict.fromkeys(("ffreq", "soil"), str))
+
+
+def jura() -> pd.DataFrame:
+    """Seven metals (mg/kg) in the topsoil of the Swiss Jura, with `Rock` and `Landuse`.
+
+    `Xloc` and `Yloc` are km on a local grid. `split` is "train" for 259 sites and "test" for 100.
+
+    From Atteia, Dubois and Webster (1994) and Goovaerts (1997), through the R package gstat.
+    """
+    return _read("jura")
+
+
+def _read(name: str, **options: Any) -> pd.DataFrame:
+    with (files(__name__) / f"{name}.csv.gz").open("rb") as file:
+        return pd.read_csv(file, compression="gzip", **options)
