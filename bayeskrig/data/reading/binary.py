@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayeskrig.data.gis import dataset_crs, require
 from bayeskrig.data.reading.layout import Rows, tidy
+from bayeskrig.data.tables import flatten
 from bayeskrig.errors import InputError, KrigingWarning, warn
 
 
@@ -90,7 +91,7 @@ def read_netcdf(path: Path) -> pd.DataFrame:
         dataset = xr.load_dataset(path, engine=engine, decode_coords="all")
         bounds = {variable.encoding.get("bounds") for variable in dataset.variables.values()}
         extras = [name for name, v in dataset.variables.items() if name in bounds or v.ndim == 0]
-        table = dataset.drop_vars(extras).to_dataframe().reset_index()
+        table = flatten(dataset.drop_vars(extras))[0]
     for name in table.select_dtypes(object, exclude="str"):
         table[name] = table[name].map(lambda value: value.decode() if isinstance(value, bytes) else value)
     if crs := dataset_crs(dataset):

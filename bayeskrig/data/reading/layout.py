@@ -24,13 +24,14 @@ def find_table(rows: Rows) -> pd.DataFrame:
         raise InputError("the file is empty.")
     start = _find_header(rows)
     header = rows[start][: _extent(rows[start])]
+    # numpy.savetxt writes the header as a comment.
     header[0] = header[0].removeprefix("# ")
     body = _without_footer({number: row for number, row in rows.items() if number > start}, len(header))
     if not body:
         raise InputError(f"there are no data below the header in row {start}.")
     _check_widths(body, len(header))
-    cells = [(row + [""] * len(header))[: len(header)] for row in body.values()]
-    return _name_columns(pd.DataFrame(cells, index=list(body), dtype="str"), header)
+    padded = [(row + [""] * len(header))[: len(header)] for row in body.values()]
+    return _name_columns(pd.DataFrame(padded, index=list(body), dtype="str"), header)
 
 
 def tidy(cell: str) -> str:

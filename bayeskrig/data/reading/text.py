@@ -117,7 +117,10 @@ def _find_separator(sample: str) -> str:
 
 def _split(content: str, separator: str) -> Rows:
     # Strict reading catches a quote that never closes, but would also refuse a space after one that does.
-    content = re.sub(rf'" +(?=[{re.escape(separator)}\n]|$)', '"', content) if separator != " " else content
+    if separator != " ":
+        content = re.sub(rf'" +(?=[{re.escape(separator)}\n]|$)', '"', content)
+    else:
+        content = re.sub(r"(?m)^# ", "", content)
     reader, rows, line = _reader(content, separator, strict=True), {}, 1
     try:
         for row in reader:
