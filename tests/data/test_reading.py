@@ -180,9 +180,12 @@ def test_a_workbook_with_a_title_padded_codes_and_numbers_typed_as_text(tmp_path
     page.append(["05J03S", -105.85, 2298, datetime(1994, 1, 31), 0.5, "Alamosa"])
     page["A4"].number_format = "000000"
     book.save(path := tmp_path / "rain.XLSX")
-    pd.testing.assert_frame_equal(read_table(path, sheet="Rain"), EXPECTED)
-    with pytest.warns(KrigingWarning, match="Choose one with sheet="), pytest.raises(InputError):
-        read_table(path)
+    pd.testing.assert_frame_equal(read_table(path), EXPECTED)
+    book.copy_worksheet(page)["E4"] = 7
+    book.save(path)
+    with pytest.warns(KrigingWarning, match="Choose one with sheet="):
+        assert read_table(path).rain[0] == 1.125
+    assert read_table(path, sheet="Rain Copy").rain[0] == 7
     page["E5"] = "=E4*2"
     book.save(path)
     with pytest.raises(InputError, match="E5 holds a formula that was never calculated"):

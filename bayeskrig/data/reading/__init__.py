@@ -40,7 +40,7 @@ def read_table(
 
     Parameters
     ----------
-    sheet : the sheet of a workbook or the layer of a GIS file; by default the first.
+    sheet : the sheet of a workbook or the layer of a GIS file; by default the first that holds a table.
     encoding : the code page of a text file, such as "cp1250".
     decimal : "." or ",".
     dayfirst : whether 01/02/2024 is the first of February.

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -44,12 +45,18 @@ def read_sheet(path: Path, sheet: str | None) -> Rows:
         ):
             for page in (*values.worksheets, *formulas.worksheets):
                 page.reset_dimensions()
-            filled = [page.title for page in values.worksheets if any(map(any, page.values))]
-            name = _choose(filled, sheet)
+            tables = [page.title for page in values.worksheets if sheet or _holds_table(page)]
+            name = _choose(tables or [page.title for page in values.worksheets[:1]], sheet)
             pairs = zip(values[name].rows, formulas[name].rows, strict=True)
             rows = [list(map(_cell_text, *pair)) for pair in pairs]
-    width = max(map(len, rows))
+    width = max(map(len, rows), default=0)
     return {number: row + [""] * (width - len(row)) for number, row in enumerate(rows, start=1)}
+
+
+def _holds_table(page: Any) -> bool:
+    """A sheet of notes has no two rows with several cells."""
+    wide = (row for row in page.values if len(row) - row.count(None) > 1)
+    return len(list(islice(wide, 2))) == 2
 
 
 def _cell_text(cell: Any, source: Any) -> str:
