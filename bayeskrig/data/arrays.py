@@ -100,3 +100,9 @@ def unique_rows(*columns: NDArray[Any]) -> tuple[Integers, Integers]:
     which = np.empty(len(order), np.intp)
     which[order] = np.cumsum(new) - 1
     return order[new], which
+
+
+def group(labels: Integers) -> list[Integers]:
+    """The positions of each distinct label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

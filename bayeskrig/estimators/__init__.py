@@ -1,0 +1,12 @@
+"""Point estimators, by the name that `Model.fit` takes."""
+
+from collections.abc import Callable
+from functools import partial
+
+from bayeskrig.estimators.base import Estimate
+from bayeskrig.estimators.likelihood import maximum_likelihood
+
+ESTIMATORS: dict[str, Callable[..., Estimate]] = {
+    "ml": partial(maximum_likelihood, treatment="ml"),
+    "reml": partial(maximum_likelihood, treatment="reml"),
+}

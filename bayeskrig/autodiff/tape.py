@@ -1,0 +1,137 @@
+"""A reverse-mode tape over NumPy arrays."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+# A number, a NumPy array or a `Traced` one.
+type Array = Any
+type Pullback = Callable[[Any], Sequence[Any]]
+
+RULES: dict[Any, Callable[..., Any]] = {}
+
+
+def _operator(function: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    if reflected:
+        return lambda self, other: RULES[function](other, self)
+    return lambda *operands: RULES[function](*operands)
+
+
+class Traced:
+    """An array that remembers how it was computed."""
+
+    __slots__ = ("cotangent", "inputs", "pullback", "tape", "value")
+
+    def __init__(
+        self, value: Any, tape: list["Traced"], inputs: Sequence[Any] = (), pullback: Pullback | None = None
+    ) -> None:
+        self.value, self.tape, self.inputs, self.pullback = value, tape, inputs, pullback
+        self.cotangent: Any = None
+        tape.append(self)
+
+    shape = property(lambda self: np.shape(self.value))
+    ndim = property(lambda self: np.ndim(self.value))
+    size = property(lambda self: np.size(self.value))
+    T = property(_operator(np.transpose))  # type: ignore[arg-type]
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
+    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
+    __neg__, __abs__ = _operator(np.negative), _operator(np.absolute)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __iter__(self) -> Iterator["Traced"]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Traced":
+        return RULES["getitem"](self, index=index)
+
+    def sum(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> "Traced":
+        return RULES[np.sum](self, axis, keepdims)
+
+    def reshape(self, *shape: Any) -> "Traced":
+        return RULES[np.reshape](self, shape[0] if len(shape) == 1 else shape)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("converting a traced value to an array would lose its gradient; use np.stack")
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+        if method != "__call__" or kwargs:
+            raise TypeError(f"np.{function.__name__} of a traced value takes its operands alone")
+        return _rule(function)(*args)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _rule(function)(*args, **kwargs)
+
+
+def _rule(function: Any) -> Callable[..., Any]:
+    if function not in RULES:
+        raise TypeError(f"{function.__name__} has no derivative here; write one with autodiff.primitive")
+    return RULES[function]
+
+
+def untraced(x: Array) -> Any:
+    """The plain value, through which no gradient flows."""
+    return x.value if type(x) is Traced else x
+
+
+def primitive(function: Callable[..., tuple[Any, Pullback]]) -> Callable[..., Any]:
+    """Make a differentiable function from one that returns its value and its pullback.
+
+    The pullback maps the result's cotangent to one for each positional argument. Each may be a function of
+    no arguments, which is called only if that argument is traced. Keyword arguments are constants.
+    """
+
+    @wraps(function)
+    def call(*args: Any, **constants: Any) -> Any:
+        tape, values = None, []
+        for arg in args:
+            if type(arg) is Traced:
+                tape, arg = arg.tape, arg.value
+            values.append(arg)
+        value, pullback = function(*values, **constants)
+        return value if tape is None else Traced(value, tape, args, pullback)
+
+    return call
+
+
+def value_and_gradient(
+    function: Callable[[dict[str, Array]], Array], at: Mapping[str, Any]
+) -> tuple[float, dict[str, Any]]:
+    """A scalar function of named arrays, and its gradient with respect to each."""
+    tape: list[Traced] = []
+    leaves = {name: Traced(value, tape) for name, value in at.items()}
+    result = function(dict(leaves))
+    if type(result) is Traced:
+        result.cotangent = 1.0
+    while tape:
+        _pull_back(tape.pop())
+    gradient = {k: np.zeros(x.shape) if x.cotangent is None else x.cotangent for k, x in leaves.items()}
+    return float(untraced(result)), gradient
+
+
+def _pull_back(node: Traced) -> None:
+    if node.pullback is None or node.cotangent is None:
+        return
+    for source, cotangent in zip(node.inputs, node.pullback(node.cotangent), strict=True):
+        if type(source) is Traced:
+            part = _unbroadcast(cotangent() if callable(cotangent) else cotangent, source.value)
+            source.cotangent = part if source.cotangent is None else source.cotangent + part
+    node.cotangent = None
+
+
+def _unbroadcast(cotangent: Any, value: Any) -> Any:
+    """Sum a cotangent over the axes along which the value was broadcast."""
+    found, shape = getattr(cotangent, "shape", ()), getattr(value, "shape", ())
+    if found == shape:
+        return cotangent
+    extra = len(found) - len(shape)
+    axes = (*range(extra), *(extra + axis for axis, size in enumerate(shape) if size == 1))
+    return cotangent.sum(axes).reshape(shape)

@@ -1,0 +1,124 @@
+"""What every solver provides: the likelihood and kriging for one structure of Σ."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeskrig.autodiff import Array, primitive, untraced
+from bayeskrig.covariance import Covariance
+from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.pairs import Pairs
+from bayeskrig.parameters import Params
+from bayeskrig.regression import Regression, Treatment
+
+
+class Factor(ABC):
+    """Σ, the covariance of the observations, factorised at one set of parameters."""
+
+    solver: Any
+    params: Params
+    log_determinant: float
+
+    @abstractmethod
+    def solve(self, columns: Floats) -> Floats:
+        """Σ⁻¹ B, for a matrix with a row for each observation."""
+
+    @abstractmethod
+    def pullback(self, weights: Floats) -> Sequence[Floats]:
+        """The gradient of -(log|Σ| + tr(W' gram W)) / 2 in each array of the solver's `structure`.
+
+        In Σ itself it is (U U' - Σ⁻¹) / 2, with U = Σ⁻¹ data W.
+        """
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of Σ⁻¹."""
+
+    @cached_property
+    def solved(self) -> Floats:
+        """Σ⁻¹ data."""
+        return self.solve(self.solver.regression.data)
+
+    def gram(self) -> Floats:
+        """data' Σ⁻¹ data."""
+        return self.solver.regression.data.T @ self.solved
+
+    def cross(self, targets: Points) -> Floats:
+        """C, the field's covariance between the targets and the observations."""
+        pairs = Pairs.outer(targets, self.solver.observations.points)
+        return self.solver.covariance.field(self.params, pairs)
+
+    def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:
+        """C Σ⁻¹ B, given Σ⁻¹ B, and with `variance` the diagonal of C Σ⁻¹ C'."""
+        cross = self.cross(targets)
+        return cross @ solved, np.einsum("ij,ji->i", cross, self.solve(cross.T)) if variance else None
+
+
+class Solver(ABC):
+    """A covariance and observations, laid out once for many sets of parameters."""
+
+    name: ClassVar[str]
+
+    def __init__(self, covariance: Covariance, observations: Observations) -> None:
+        self.covariance, self.observations = covariance, observations
+        self.regression = Regression(observations)
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, covariance: Covariance, observations: Observations) -> bool:
+        """Whether it is exact for this model and pattern of gaps, and better than the solvers after it."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The numbers that kriging holds for each target, which sets the size of a chunk."""
+
+    @abstractmethod
+    def structure(self, params: Params) -> Sequence[Array]:
+        """The arrays that make up Σ, differentiable in the parameters."""
+
+    @abstractmethod
+    def factorise(self, params: Params, structure: Sequence[Floats]) -> Factor: ...
+
+    def factor(self, params: Params) -> Factor:
+        return self.factorise(params, self.structure(params))
+
+    def log_likelihood(self, params: Params, treatment: Treatment) -> Array:
+        """The log-likelihood without the coefficients, differentiable in the parameters."""
+        plain = {name: untraced(value) for name, value in params.items()}
+        return _marginal(*self.structure(params), solver=self, params=plain, treatment=treatment)
+
+    def log_density(self, params: Params, beta: Array) -> Array:
+        """The log density at given coefficients, differentiable in them and in the parameters."""
+        plain = {name: untraced(value) for name, value in params.items()}
+        regression = self.regression
+        shift = np.linalg.solve(regression.basis, beta - regression.least_squares)
+        return _conditional(shift, *self.structure(params), solver=self, params=plain)
+
+
+@primitive
+def _marginal(*structure: Floats, solver: Solver, params: Params, treatment: Treatment) -> tuple[float, Any]:
+    factor = solver.factorise(params, structure)
+    law = solver.regression.integrate(factor.gram(), factor.log_determinant, treatment)
+
+    def pullback(g: float) -> Sequence[Floats]:
+        weights = law.residual[:, None] if treatment == "ml" else np.column_stack([law.residual, law.spread])
+        return _scaled(factor.pullback(weights), g)
+
+    return law.log_likelihood, pullback
+
+
+@primitive
+def _conditional(shift: Floats, *structure: Floats, solver: Solver, params: Params) -> tuple[float, Any]:
+    factor = solver.factorise(params, structure)
+    residual = np.concatenate([[1.0], -shift])
+    pull = factor.gram() @ residual
+    value = -(factor.log_determinant + residual @ pull + solver.regression.size * np.log(2 * np.pi)) / 2
+    return value, lambda g: (g * pull[1:], *_scaled(factor.pullback(residual[:, None]), g))
+
+
+def _scaled(arrays: Sequence[Floats], g: float) -> Sequence[Floats]:
+    return arrays if g == 1 else [g * array for array in arrays]

@@ -1,0 +1,67 @@
+"""One Cholesky factor of the whole covariance: right for every model, and the oracle for the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayeskrig.autodiff import Array
+from bayeskrig.covariance import Covariance
+from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.pairs import Pairs
+from bayeskrig.parameters import Params
+from bayeskrig.solvers import linalg
+from bayeskrig.solvers.base import Factor, Solver
+from bayeskrig.solvers.memory import require_matrices
+
+
+class DenseSolver(Solver):
+    name = "dense"
+
+    def __init__(self, covariance: Covariance, observations: Observations) -> None:
+        require_matrices(len(observations), 6 + 4 * len(covariance.terms))
+        super().__init__(covariance, observations)
+
+    @classmethod
+    def suits(cls, covariance: Covariance, observations: Observations) -> bool:
+        return True
+
+    @property
+    def width(self) -> int:
+        return len(self.observations)
+
+    def structure(self, params: Params) -> Sequence[Array]:
+        data = self.observations
+        pairs = Pairs.outer(data.points)
+        noise = self.covariance.noise.covariance(params, pairs, data.row, data.sd)
+        return [self.covariance.field(params, pairs) + noise]
+
+    def factorise(self, params: Params, structure: Sequence[Floats]) -> "DenseFactor":
+        return DenseFactor(self, params, structure[0])
+
+
+class DenseFactor(Factor):
+    def __init__(self, solver: Solver, params: Params, matrix: Floats) -> None:
+        self.solver, self.params = solver, params
+        self.root = linalg.cholesky(matrix)
+        self.log_determinant = linalg.log_determinant(self.root)
+
+    def solve(self, columns: Floats) -> Floats:
+        return linalg.solve(self.root, columns)
+
+    def pullback(self, weights: Floats) -> Sequence[Floats]:
+        spread = self.solved @ weights
+        gradient = spread @ spread.T
+        gradient -= linalg.invert(self.root)
+        gradient *= 0.5
+        return [gradient]
+
+    def inverse_diagonal(self) -> Floats:
+        inverse = linalg.invert_triangle(self.root)
+        return np.einsum("ij,ij->j", inverse, inverse)
+
+    def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:
+        cross = self.cross(targets)
+        if not variance:
+            return cross @ solved, None
+        white = linalg.whiten(self.root, cross.T)
+        return cross @ solved, np.einsum("ij,ij->j", white, white)

@@ -1,0 +1,24 @@
+"""Refuse at once what cannot fit in memory."""
+
+import os
+
+from bayeskrig.errors import InputError
+
+
+def physical_memory() -> int:
+    """Bytes of memory, or 16 GB where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16 * 10**9
+
+
+def require_matrices(size: int, count: float, advice: str = "") -> None:
+    """Raise unless `count` matrices of size × size fit in memory."""
+    needed, available = 8 * count * size**2, physical_memory()
+    if needed > available:
+        advice = advice or "Use field=bk.RandomEffects(), which never forms such a matrix, or fewer sites."
+        raise InputError(
+            f"the exact covariance of {size:,} values needs about {needed / 1e9:,.0f} GB, but this machine "
+            f"has {available / 1e9:,.0f} GB. {advice}"
+        )

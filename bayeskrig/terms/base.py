@@ -1,0 +1,153 @@
+"""What every term of the field provides."""
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from bayeskrig.autodiff import Array
+from bayeskrig.data.arrays import Floats, Points
+from bayeskrig.domain import Domain
+from bayeskrig.pairs import Pairs
+from bayeskrig.parameters import Parameter, Params
+
+if TYPE_CHECKING:
+    from bayeskrig.kriging import Kriging
+
+
+class Quantity(NamedTuple):
+    """An identified quantity with its named dimensions. Only tabulated ones get rows in a summary."""
+
+    value: Any
+    dims: tuple[str, ...] = ()
+    tabulated: bool = True
+
+
+def state(default: Any = None) -> Any:
+    """A field that `bind` or an estimator fills in: not an argument, but stored with a saved fit."""
+    return field(default=default, init=False, repr=False, compare=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Component:
+    """A part of the covariance with parameters of its own: a term, or the measurement error.
+
+    The fields that are arguments describe it. `bind` returns a copy that also knows its name and the data.
+    """
+
+    name: str = state("")
+    domain: Domain = state()
+
+    def __repr__(self) -> str:
+        values = ((f, getattr(self, f.name)) for f in fields(self) if f.init)
+        shown = [f"{f.name}={v!r}" for f, v in values if type(v) is not type(f.default) or v != f.default]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def label(self) -> str:
+        """The start of its parameters' names."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
+
+    def key(self, parameter: str) -> str:
+        """The model-wide name of one of its parameters."""
+        return f"{self.name}_{parameter}"
+
+    def with_state(self, **changes: Any) -> Self:
+        """A copy with some fields changed, bound state included."""
+        changed = copy.copy(self)
+        for name, value in changes.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def bind(self, domain: Domain, name: str) -> Self:
+        """Check it against the data, and freeze whatever it takes from them."""
+        return self.with_state(domain=domain, name=name)
+
+    def parameters(self) -> list[Parameter]:
+        raise NotImplementedError
+
+    def coordinates(self) -> dict[str, Any]:
+        """Labels of the dimensions that it adds to `response`, `other_response`, `site` and `time`."""
+        return {}
+
+    def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
+        """The component as the sampler sees it, given a point fit, and starts for its new parameters."""
+        return self, {}
+
+    def report(self, params: Params) -> dict[str, Quantity]:
+        """The identified quantities at one set of parameters. By default, the parameters themselves."""
+        return {name: Quantity(params[name], dims) for name, dims in self._declared().items()}
+
+    def _declared(self) -> dict[str, tuple[str, ...]]:
+        memo = self.domain.sites.memo
+        if memo.get(("declared", self.name), (None,))[0] is not self:
+            memo["declared", self.name] = self, {p.name: p.dims for p in self.parameters()}
+        return memo["declared", self.name][1]
+
+    def recover(self, kriging: "Kriging", rng: np.random.Generator) -> dict[str, Quantity]:
+        """One exact draw of latent values that were integrated out, such as scores."""
+        return {}
+
+    def align(self, draws: dict[str, Floats], reference: Mapping[str, Quantity]) -> dict[str, Floats]:
+        """Reported draws (on the first axis) to replace, so that signs, order or angles match a point fit."""
+        return {}
+
+
+@dataclass(frozen=True, repr=False)
+class Term(Component):
+    """A zero-mean Gaussian field. Terms add up: `EOF() + Exponential()`.
+
+    A new term declares its `parameters` and states its `covariance` in NumPy, or, if it has low rank, its
+    `loadings`. Priors, gradients, summaries and storage follow from those.
+    """
+
+    # The point estimator that `fit(method="auto")` takes for a model with this term, if not REML.
+    estimator: ClassVar[str | None] = None
+    # Whether the covariance is the inner product of `loadings`.
+    low_rank: ClassVar[bool] = False
+    # Whether different sites are independent.
+    white: ClassVar[bool] = False
+    # Whether one realisation serves every time.
+    persistent: ClassVar[bool] = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The numeric columns that it reads from the data."""
+        return ()
+
+    @property
+    def summands(self) -> tuple["Term", ...]:
+        return (self,)
+
+    def __add__(self, other: "Term") -> "Sum":
+        return Sum(self.summands + other.summands) if isinstance(other, Term) else NotImplemented
+
+    def covariance(self, params: Params, pairs: Pairs) -> Array:
+        """The covariance of each pair of points, were they at one time."""
+        left = self.loadings(params, pairs.a)
+        return pairs.inner(left, left if pairs.b is pairs.a else self.loadings(params, pairs.b))
+
+    def loadings(self, params: Params, points: Points) -> Array:
+        """L, with a row for each point, such that the covariance is L L'."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Term):
+    """Independent terms added together. A model takes it apart again."""
+
+    terms: tuple[Term, ...]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+    @property
+    def summands(self) -> tuple[Term, ...]:
+        return self.terms
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.columns))

@@ -1,0 +1,171 @@
+"""Stationary kernels: variance × ρ(h / range)."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from bayeskrig.autodiff import Array
+from bayeskrig.data.arrays import Floats
+from bayeskrig.domain import Domain
+from bayeskrig.errors import InputError
+from bayeskrig.pairs import Pairs
+from bayeskrig.parameters import REAL, UNIT, Parameter, Params, Setting, declare
+from bayeskrig.priors import Prior
+from bayeskrig.terms import anisotropy
+from bayeskrig.terms.base import Quantity, Term
+from bayeskrig.terms.matern import matern
+
+
+@dataclass(frozen=True, repr=False)
+class Kernel(Term):
+    """A stationary term. With several responses, each has an independent field and they share the range.
+
+    Terms built on a kernel use its `correlation`, with `shape_parameters` and `report_shape`.
+    """
+
+    _: KW_ONLY
+    anisotropic: bool = False
+    angle: Setting = None
+    ratio: Setting = None
+
+    # The range, in units of the distance at which the correlation falls to 1/e. It scales the default prior.
+    reach: ClassVar[float] = 1.0
+
+    if TYPE_CHECKING:
+        # Subclasses declare these two, to put them in their own place among the arguments.
+        @property
+        def variance(self) -> Setting: ...
+        @property
+        def range(self) -> Setting: ...
+
+    @property
+    def _explicit(self) -> bool:
+        return self.angle is not None or self.ratio is not None
+
+    @property
+    def isotropic(self) -> bool:
+        return not (self.anisotropic or self._explicit)
+
+    def bind(self, domain: Domain, name: str) -> Self:
+        if not self.isotropic and domain.n_dims != 2:
+            raise InputError(
+                f"{self!r} is anisotropic, which needs two coordinates, but the model has {domain.n_dims}. "
+                "Rescale the coordinates instead."
+            )
+        return super().bind(domain, name)
+
+    def parameters(self) -> list[Parameter]:
+        return [self.domain.variance_parameter(self.key("variance"), self.variance), *self.shape_parameters()]
+
+    def shape_parameters(self) -> list[Parameter]:
+        """The parameters of the correlation function."""
+        start = self.reach * self.domain.extent / 8
+        found = [declare(self.key("range"), self.range, self.domain.range_prior(self.reach), start=start)]
+        if self._explicit:
+            angles, ratios = Prior("Uniform", lower=0, upper=180), Prior("Beta", alpha=2, beta=1)
+            found.append(declare(self.key("angle"), self.angle, angles, within=REAL))
+            found.append(declare(self.key("ratio"), self.ratio, ratios, within=UNIT))
+        elif self.anisotropic:
+            prior, dims = Prior("Normal", sigma=0.7), ("stretch",)
+            found.append(Parameter(self.key("stretch"), prior, shape=(2,), dims=dims, start=np.full(2, 0.05)))
+        return found
+
+    def covariance(self, params: Params, pairs: Pairs) -> Array:
+        return pairs.within(params[self.key("variance")]) * self.correlation(params, pairs)
+
+    def correlation(self, params: Params, pairs: Pairs) -> Array:
+        if self.isotropic:
+            return self.profile(params, pairs.distance / params[self.key("range")])
+        distance = anisotropy.stretched_distance(pairs, *self._ellipse(params))
+        return self.profile(params, distance / params[self.key("range")])
+
+    def profile(self, params: Params, x: Array) -> Array:
+        """ρ at distances in units of the range."""
+        raise NotImplementedError
+
+    def _ellipse(self, params: Params) -> tuple[Array, Array, Array]:
+        if self._explicit:
+            return anisotropy.from_angle(params[self.key("angle")], params[self.key("ratio")])
+        return anisotropy.from_vector(params[self.key("stretch")])
+
+    def report(self, params: Params) -> dict[str, Quantity]:
+        variance = params[self.key("variance")]
+        return {
+            self.key("variance"): Quantity(variance, ("response",) * np.ndim(variance))
+        } | self.report_shape(params)
+
+    def report_shape(self, params: Params) -> dict[str, Quantity]:
+        found = {"range": params[self.key("range")]}
+        if not self.isotropic:
+            ratio, cosine, sine = self._ellipse(params)
+            found |= {"angle": np.degrees(np.arctan2(sine, cosine)) / 2 % 180, "ratio": ratio}
+        return {self.key(name): Quantity(value) for name, value in found.items()}
+
+    def align(self, draws: dict[str, Floats], reference: Mapping[str, Quantity]) -> dict[str, Floats]:
+        key = self.key("angle")
+        return {} if self.isotropic else {key: anisotropy.unwrap(draws[key], reference[key].value)}
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Kernel):
+    """variance · exp(-h / range). The correlation falls to 0.05 at three ranges."""
+
+    variance: Setting = None
+    range: Setting = None
+
+    def profile(self, params: Params, x: Array) -> Array:
+        return np.exp(-x)
+
+
+@dataclass(frozen=True, repr=False)
+class Gaussian(Kernel):
+    """variance · exp(-(h / range)²): an infinitely smooth field."""
+
+    variance: Setting = None
+    range: Setting = None
+
+    def profile(self, params: Params, x: Array) -> Array:
+        return np.exp(-(x * x))
+
+
+@dataclass(frozen=True, repr=False)
+class Spherical(Kernel):
+    """variance · (1 - 1.5 x + 0.5 x³) for x = h / range below 1, and zero beyond."""
+
+    variance: Setting = None
+    range: Setting = None
+
+    reach: ClassVar[float] = 2.2
+
+    def profile(self, params: Params, x: Array) -> Array:
+        x = np.minimum(x, 1.0)
+        return 1 - x * (1.5 - 0.5 * x * x)
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(Kernel):
+    """variance · 2^(1-ν) x^ν K_ν(x) / Γ(ν), for x = h / range, as in gstat and fields.
+
+    `nu=0.5` is the exponential. The values 0.5, 1.5 and 2.5 have closed forms, and are the fastest.
+    """
+
+    nu: Setting = None
+    variance: Setting = None
+    range: Setting = None
+
+    @property
+    def reach(self) -> float:  # type: ignore[override]
+        nu = self.nu if isinstance(self.nu, int | float) and self.nu > 0 else 1.0
+        return float((2 * nu) ** -0.65)
+
+    def shape_parameters(self) -> list[Parameter]:
+        nu = declare(self.key("nu"), self.nu, Prior("LogNormal", sigma=0.6))
+        return [*super().shape_parameters(), nu]
+
+    def profile(self, params: Params, x: Array) -> Array:
+        return matern(x, params[self.key("nu")])
+
+    def report_shape(self, params: Params) -> dict[str, Quantity]:
+        return super().report_shape(params) | {self.key("nu"): Quantity(params[self.key("nu")])}

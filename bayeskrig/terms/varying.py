@@ -1,0 +1,100 @@
+"""Regression coefficients that vary over space."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from bayeskrig.autodiff import Array
+from bayeskrig.data.arrays import Floats, Points
+from bayeskrig.domain import Domain
+from bayeskrig.errors import InputError
+from bayeskrig.pairs import Pairs
+from bayeskrig.parameters import Parameter, Params, declare
+from bayeskrig.priors import Prior
+from bayeskrig.terms import correlations
+from bayeskrig.terms.base import Quantity, Term
+from bayeskrig.terms.stationary import Exponential, Kernel
+
+
+@dataclass(frozen=True, repr=False)
+class Varying(Term):
+    """Σ_k x_k(s) b_k(s), where the coefficient fields have the separable covariance T ρ(h) (Lan, 32, 33).
+
+    `covariates` names numeric columns, and "1" is the intercept. The fields have mean zero, so keep the
+    covariates in the formula too. They enter as they stand: the term vanishes where they are zero. The
+    kernel's `variance` is that of each coefficient. Each time has its own fields; `Persistent` shares them.
+    """
+
+    covariates: str | Sequence[str]
+    kernel: Kernel = field(default_factory=Exponential)
+
+    def __post_init__(self) -> None:
+        names = (self.covariates,) if isinstance(self.covariates, str) else tuple(self.covariates)
+        if not names or len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
+            raise InputError(f"Varying takes distinct column names, but got {self.covariates!r}.")
+        if not isinstance(self.kernel, Kernel):
+            raise InputError(f"Varying takes a kernel, such as bk.Exponential(), but got {self.kernel!r}.")
+        object.__setattr__(self, "covariates", names)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(name for name in self.covariates if name != "1")
+
+    def bind(self, domain: Domain, name: str) -> Self:
+        if domain.n_responses > 1:
+            raise InputError(f"Varying takes one response, but the model has {domain.n_responses}.")
+        return super().bind(domain, name).with_state(kernel=self.kernel.bind(domain, name))
+
+    @property
+    def _dims(self) -> tuple[str, ...]:
+        return (self.key("covariate"),) if len(self.covariates) > 1 else ()
+
+    def coordinates(self) -> dict[str, Any]:
+        names = tuple(self.covariates)
+        return {self.key("covariate"): list(names), self.key("pair"): correlations.pair_labels(names)}
+
+    def parameters(self) -> list[Parameter]:
+        magnitude = np.squeeze([self.domain.magnitudes.get(name, 1.0) for name in self.covariates])
+        scale = self.domain.variance[0] / magnitude**2
+        default = Prior("Gamma", alpha=0.5, beta=0.5 / scale)
+        variance = declare(
+            self.key("variance"),
+            self.kernel.variance,
+            default,
+            closed=True,
+            shape=scale.shape,
+            dims=self._dims,
+            start=0.3 * scale / scale.size,
+        )
+        found = [variance, *self.kernel.shape_parameters()]
+        if self._dims:
+            found.append(correlations.correlation_parameter(self.key("partial"), len(self.covariates)))
+        return found
+
+    def matrix(self, params: Params) -> Array:
+        """T, the covariance of the coefficients at one site."""
+        variance = params[self.key("variance")]
+        if self._dims:
+            return correlations.covariance_matrix(variance, params[self.key("partial")])
+        return variance * np.ones((1, 1))
+
+    def values(self, points: Points) -> Floats:
+        """The covariates, in a column each."""
+        ones = np.ones(len(points))
+        return np.column_stack([ones if name == "1" else points.covariates[name] for name in self.covariates])
+
+    def covariance(self, params: Params, pairs: Pairs) -> Array:
+        scale = pairs.inner(self.values(pairs.a) @ self.matrix(params), self.values(pairs.b))
+        return scale * self.kernel.correlation(params, pairs)
+
+    def report(self, params: Params) -> dict[str, Quantity]:
+        found = {self.key("variance"): Quantity(params[self.key("variance")], self._dims)}
+        if self._dims:
+            correlation = correlations.pair_correlations(self.matrix(params))
+            found[self.key("correlation")] = Quantity(correlation, (self.key("pair"),))
+        return found | self.kernel.report_shape(params)
+
+    def align(self, draws: dict[str, Floats], reference: Mapping[str, Quantity]) -> dict[str, Floats]:
+        return self.kernel.align(draws, reference)
