@@ -75,6 +75,8 @@ def _parse(text: str) -> list[Formula]:
         if _most_terms(DefaultFormulaParser().get_ast(aliased)) > MAX_TERMS:
             raise InputError(f"the formula expands to over {MAX_TERMS} terms. Use fewer interactions.")
         sides = formulaic.Formula(aliased)
+        if not len(getattr(sides, "lhs", ())):
+            raise ValueError("it has no response before the ~")
         left, right = ([tuple(f.expr for f in term.factors) for term in s] for s in (sides.lhs, sides.rhs))
     except InputError:
         raise
@@ -84,8 +86,6 @@ def _parse(text: str) -> list[Formula]:
             f"the formula {text[:200]!r} cannot be read: {reason}. Write it as in "
             '"log(zinc) ~ dist + C(soil)", with backticks round a name that has spaces or signs.'
         ) from None
-    if not left:
-        raise InputError(f"the formula {text!r} has no response. Name one before the ~.")
     terms = tuple(() if term == ("1",) else term for term in right)
     return [Formula(*_response(":".join(term), names), terms, names) for term in left]
 

@@ -62,7 +62,9 @@ def flatten(dataset: xr.Dataset, names: Collection[str] = ()) -> tuple[pd.DataFr
         for name, variable in variables.items()
         if set(variable.dims) <= spanned and not isinstance(dataset.indexes.get(name), pd.MultiIndex)
     }
-    numbered = {dim: xr.Variable(dim, np.arange(size)) for dim, size in sizes.items() if dim not in variables}
+    numbered = {
+        dim: xr.Variable([dim], np.arange(size)) for dim, size in sizes.items() if dim not in variables
+    }
     columns |= {dim: index.set_dims(sizes).values.ravel() for dim, index in numbered.items()}
     return pd.DataFrame(columns, copy=False), sizes
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayeskrig.data import labels
 from bayeskrig.data.arrays import Floats, Integers, Points
+from bayeskrig.data.checks import standard_deviations
 from bayeskrig.data.columns import Mask, find, listing, missing, numbers, pick, rows
 from bayeskrig.data.coordinates import off_the_globe
 from bayeskrig.data.tables import as_dataset, as_table, flatten, with_coordinates
@@ -159,13 +160,6 @@ def _errors(encoder: "Encoder", table: pd.DataFrame, usable: Mask) -> Floats:
     for j, name in enumerate(encoder.sd):
         usable[:, j] = _present(table, [name], usable[:, j])
     return np.column_stack([standard_deviations(table[name]) for name in encoder.sd])
-
-
-def standard_deviations(column: pd.Series) -> Floats:
-    sd = numbers(column)
-    if (sd < 0).any():
-        raise InputError(f"the standard deviation {column.name!r} is negative in {rows(column, sd < 0)}.")
-    return sd
 
 
 def _design(encoder: "Encoder", table: pd.DataFrame, usable: Mask) -> Floats:

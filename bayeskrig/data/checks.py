@@ -1,0 +1,108 @@
+"""Reading the model's columns from observed rows, and refusing what cannot be fitted."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskrig.data.arrays import Floats
+from bayeskrig.data.columns import listing, missing, numbers, rows
+from bayeskrig.data.coordinates import Space, check_degrees
+from bayeskrig.data.transforms import Transform
+from bayeskrig.errors import InputError
+
+MIN_SITES = 3
+
+
+def column_names(names: Any, role: str) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    found = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    if not all(isinstance(name, str) for name in found):
+        raise InputError(f"{role} takes names of columns, not {listing(found, 3)}.")
+    return tuple(map(str, found))
+
+
+def check_roles(coords: tuple[str, ...], time: Any, sd: tuple[str, ...], responses: list[str]) -> None:
+    if not 1 <= len(coords) <= 3 or len(set(coords)) < len(coords):
+        raise InputError(f"coords takes one to three different columns, not {coords}.")
+    if time is not None and (not isinstance(time, str) or time in coords):
+        raise InputError(f"time takes the name of one column that is not a coordinate, not {time!r}.")
+    if len(sd) not in (0, len(responses)):
+        raise InputError(f"sd names {len(sd)} columns for {len(responses)} responses. Give one, or one each.")
+    for name in {*coords, time} & {*responses}:
+        raise InputError(f"{name!r} is a response, so it cannot also be a coordinate or the time.")
+
+
+def require(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    for name in names:
+        if (absent := missing(table[name])).any():
+            raise InputError(
+                f"column {name!r} is missing or infinite in {rows(table, absent)}, where a response is "
+                "observed. Fill in the values, or leave those rows out."
+            )
+    return table
+
+
+def read_coordinates(
+    table: pd.DataFrame, names: tuple[str, ...], crs: str | None, geographic: bool
+) -> Floats:
+    table = require(pd.DataFrame({name: numbers(table[name]) for name in names}, index=table.index), names)
+    coords = table.to_numpy()
+    if geographic:
+        check_degrees(coords, table, names, crs)
+    return coords
+
+
+def read_space(table: pd.DataFrame, names: tuple[str, ...], crs: str | None, geographic: bool) -> Space:
+    space = Space.around(read_coordinates(table, names, crs, geographic), geographic)
+    count = 1 if space.extent < 1e-11 * np.abs(space.sites).max() else len(space.sites)
+    if count < MIN_SITES:
+        raise InputError(
+            f"too few sites: {listing(names)} put all {len(table)} rows at "
+            f"{'one site' if count == 1 else 'two sites'}. Kriging needs at least {MIN_SITES}."
+        )
+    return space
+
+
+def read_response(column: pd.Series, scale: Transform, binary: bool) -> Floats:
+    """A response's observed values on the model's scale."""
+    raw = numbers(column)
+    if binary and scale.name != "identity":
+        raise InputError(
+            f"the binary response {column.name!r} cannot be inside {scale.name}(). Give it alone."
+        )
+    if binary and (bad := ~np.isin(raw, (0, 1))).any():
+        raise InputError(
+            f"the binary response {column.name!r} holds {raw[bad][0]} in {rows(column, bad)}. Use 0 and 1."
+        )
+    if (bad := np.isinf(raw)).any():
+        raise InputError(
+            f"the response {column.name!r} is infinite in {rows(column, bad)}. Correct or empty it."
+        )
+    values = scale.forward(raw)
+    if (bad := ~np.isfinite(values)).any():
+        way = "log1p or sqrt, which allow zeros" if (raw >= 0).all() else "no transform for negative values"
+        raise InputError(
+            f"column {column.name!r} holds {raw[bad][0]} in {rows(column, bad)}, which has no {scale.name}. "
+            f"Use {way}, or empty the cells if they mark missing values."
+        )
+    return values
+
+
+def check_variation(column: pd.Series, values: Floats, binary: bool) -> None:
+    if len(values) < 2:
+        raise InputError(f"the response {column.name!r} has too few values ({len(values)}). Leave it out.")
+    if np.ptp(values) <= 1e-14 * np.abs(values).max():
+        raise InputError(
+            f"the response {column.name!r} {'has only one class' if binary else 'is constant'} (always "
+            f"{column.iloc[0]}), so there is no variation to model. Check that it is the right column."
+        )
+
+
+def standard_deviations(column: pd.Series) -> Floats:
+    sd = numbers(column)
+    if (sd < 0).any():
+        raise InputError(f"the standard deviation {column.name!r} is negative in {rows(column, sd < 0)}.")
+    return sd
