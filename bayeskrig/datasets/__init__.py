@@ -1,4 +1,4 @@
-"""Three classic data sets. `NOTICE.md`, beside the files, gives their sources and terms."""
+"""Three classic data sets, whose sources and terms are in `NOTICE.md` beside the files, and simulators."""
 
 from importlib.resources import files
 from typing import Any
@@ -6,7 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-__all__ = ["colorado", "colorado_grid", "jura", "meuse", "meuse_grid"]
+from bayeskrig.datasets.tzeng_huang import bivariate_line, bivariate_square, cosine_waves
+
+__all__ = [
+    "bivariate_line",
+    "bivariate_square",
+    "colorado",
+    "colorado_grid",
+    "cosine_waves",
+    "jura",
+    "meuse",
+    "meuse_grid",
+]
 
 
 def colorado() -> pd.DataFrame:
