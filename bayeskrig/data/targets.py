@@ -26,7 +26,7 @@ class Layout:
 
     sizes: dict[Any, int]
     coords: dict[Any, Any]
-    crs: str | None
+    attrs: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Targets:
             values.reshape((*leading, *sizes.values())),
             dims=(*dims, *sizes),
             coords=self.layout.coords,
-            attrs={"crs": self.layout.crs} if self.layout.crs else {},
+            attrs=self.layout.attrs,
         )
 
 
@@ -114,7 +114,8 @@ def _unlabel(encoder: "Encoder", new: Any, names: list[str]) -> tuple[pd.DataFra
         used[encoder.time] = np.tile(encoder.times.to_numpy(), len(table))
     if len(encoder.responses) > 1:
         sizes["response"], coords["response"] = len(encoder.responses), list(encoder.responses)
-    return table, used, Layout(sizes, coords, encoder.crs)
+    attrs = {"crs": encoder.crs, "coords": list(encoder.coords), "time": encoder.time}
+    return table, used, Layout(sizes, coords, {key: value for key, value in attrs.items() if value})
 
 
 def _present(table: pd.DataFrame, names: Any, among: Mask | None = None) -> Mask:
