@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import partial
 
 from bayeskrig.estimators.base import Estimate
+from bayeskrig.estimators.eof.estimator import penalized_likelihood
 from bayeskrig.estimators.likelihood import maximum_likelihood
 
 ESTIMATORS: dict[str, Callable[..., Estimate]] = {
+    "ecm": penalized_likelihood,
     "ml": partial(maximum_likelihood, treatment="ml"),
     "reml": partial(maximum_likelihood, treatment="reml"),
 }

@@ -12,7 +12,6 @@ from bayeskrig.estimators.eof.outer import OuterStep, Rest, RestFunction
 from bayeskrig.estimators.eof.replicates import Replicates
 
 _INNER_CYCLES = 3
-_MOST_CYCLES = 1000
 _MEMORY = 6
 
 
@@ -63,8 +62,7 @@ class ECM:
         residuals. The new λ is half the last (the paper misprints its subscript); the very first, which the
         paper leaves open, is the variance of its singular vector beyond that of the rest.
         """
-        # A variance that the smaller model drove to zero has no gradient left to bring it back.
-        smaller = Solution(smaller.weights, np.clip(smaller.theta, self.guess - 3, self.guess + 3))
+        smaller = self.loosen(smaller)
         problem = self.whiten(smaller, smoothing)
         values, directions = problem.leading(smaller.rank + 1)
         earlier = np.sort(((problem.from_weights @ smaller.weights) ** 2).sum(axis=0))[::-1]
@@ -72,12 +70,21 @@ class ECM:
         # EM cannot leave zero, and leaves its neighbourhood slowly.
         return Solution(problem.to_weights @ directions * np.sqrt(np.maximum(variances, 0.5)), smaller.theta)
 
-    def minimise(self, start: Solution, smoothing: float, tolerance: float) -> Solution:
-        """Cycle until two cycles together lower the objective by less than `tolerance`."""
+    def loosen(self, solution: Solution) -> Solution:
+        """θ moved towards the guess: a variance driven to zero has no gradient left to bring it back."""
+        return Solution(solution.weights, np.clip(solution.theta, self.guess - 3, self.guess + 3))
+
+    def minimise(
+        self, start: Solution, smoothing: float, tolerance: float, cycles: int = 1000, ceiling: float = np.inf
+    ) -> Solution:
+        """Cycle until two cycles together lower the objective by less than `tolerance`.
+
+        It gives up after `cycles`, or once the sum of the squared weights passes `ceiling`.
+        """
         state = self._expect(start.weights, Rest.at(self.rest, start.theta), smoothing)
         history, converged = [state.objective], False
         leaps = _Extrapolation(np.sqrt(state.rest.matrix.diagonal().mean()), self.bounds, [])
-        while not converged and len(history) <= _MOST_CYCLES:
+        while not converged and len(history) <= cycles:
             weights, rest = self._cycle(state, smoothing)
             leap = leaps.propose(Solution(state.weights, state.rest.theta), Solution(weights, rest.theta))
             landed = self._try(leap, smoothing, state.objective) if leap else None
@@ -86,6 +93,8 @@ class ECM:
             state = landed or self._expect(weights, rest, smoothing)
             history.append(state.objective)
             converged = len(history) > 2 and history[-3] - history[-1] < tolerance
+            if (state.weights**2).sum() > ceiling:
+                break
         return Solution(state.weights, state.rest.theta, tuple(history), converged)
 
     def whiten(self, at: Solution, smoothing: float) -> Whitened:

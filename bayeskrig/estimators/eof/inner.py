@@ -38,7 +38,8 @@ class Whitened:
         gram = basis.T @ weighted
         # The stiffness spans twenty orders of magnitude. This pencil's eigenvalues lie between 0 and 1.
         share, vectors = linalg.eigh(gram, gram + np.diag(stiffness / times), check_finite=False)
-        vectors = vectors[:, share > 1e-12] / np.sqrt(share[share > 1e-12])
+        # What is dropped is infinitely stiff, or has knots beyond these sites and vanishes at them.
+        vectors = vectors[:, share > 1e-11] / np.sqrt(share[share > 1e-11])
         projection = weighted @ vectors
         whitened = projection.T @ scatter @ projection
         return cls(vectors, vectors.T @ gram, whitened, stiffness @ vectors**2, times)
@@ -71,14 +72,14 @@ def smooth(target: Floats, stiffness: Floats) -> Floats:
     Σ target² / (D + ν) = 1. Newton's method on the reciprocal of that sum climbs to the root from below.
     """
     squares, stiffness = target**2 + 1e-200, stiffness - stiffness.min()
-    shift = (squares - stiffness).max()
+    shift = float((squares - stiffness).max())
     for _ in range(100):
-        inverse = 1 / (stiffness + shift)
+        inverse = np.reciprocal(stiffness + shift)
         terms = squares * inverse
         total = terms.sum()
         if total < 1 + 1e-10:
             break
-        shift += (total - 1) * total / (terms @ inverse)
+        shift += float((total - 1) * total / (terms @ inverse))
     direction = target * inverse
     return direction * (direction @ target) / (direction @ direction)
 

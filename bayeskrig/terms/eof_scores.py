@@ -1,0 +1,51 @@
+"""The scores of an EOF term's eigenfunctions, given the data, as arrays of components by times."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayeskrig.data.arrays import Floats, Points, group
+
+if TYPE_CHECKING:
+    from bayeskrig.kriging import Kriging
+    from bayeskrig.terms.eof import EOF
+
+
+def moments(term: "EOF", kriging: "Kriging") -> tuple[Floats, Floats]:
+    """Their mean and variance: Chen and Huang's (3.2) and (3.3), with the coefficients' uncertainty added."""
+    points, params = kriging.solver.observations.points, kriging.params
+    to_scores = term.decompose(params)[2]
+    # The covariance of each observation with the scores of its own time.
+    cross = term.loadings(params, points) @ to_scores.T
+    mean = np.zeros((term.components, _times(term, points)))
+    variance = mean + (to_scores**2).sum(axis=1, keepdims=True)
+    spread = kriging.factor.solved @ kriging.coefficients.spread
+    for rows in group(points.time):
+        time, padded = points.time[rows[0]], np.zeros_like(cross)
+        padded[rows] = cross[rows]
+        mean[:, time] = cross[rows].T @ kriging.weights[rows]
+        variance[:, time] -= (padded * kriging.factor.solve(padded)).sum(axis=0)
+        variance[:, time] += ((cross[rows].T @ spread[rows]) ** 2).sum(axis=1)
+    return mean, np.maximum(variance, 0.0)
+
+
+def draw(term: "EOF", kriging: "Kriging", rng: np.random.Generator) -> Floats:
+    """One joint draw: a draw from the prior, corrected by kriging its difference from the data."""
+    from bayeskrig.simulation import draw_field
+
+    data, params, covariance = kriging.solver.observations, kriging.params, kriging.covariance
+    points, loadings = data.points, term.loadings(params, data.points)
+    others = replace(covariance, terms=tuple(other for other in covariance.terms if other.name != term.name))
+    standard = rng.standard_normal((_times(term, points), term.components))
+    drawn = draw_field(others, params, points, 1, rng) + covariance.noise.draw(
+        params, points.response, data.row, data.sd, 1, rng
+    )
+    drawn += (loadings * standard[points.time]).sum(axis=1, keepdims=True)
+    residuals = kriging.regression.data @ np.vstack([[1.0], -kriging.draw_shifts(1, rng)])
+    np.add.at(standard, points.time, loadings * kriging.factor.solve(residuals - drawn))
+    return term.decompose(params)[2] @ standard.T
+
+
+def _times(term: "EOF", points: Points) -> int:
+    return max(term.domain.n_times, points.time.max() + 1)
