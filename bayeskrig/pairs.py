@@ -1,14 +1,18 @@
 """Pairs of points, on which a term states its covariance element by element."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayeskrig.autodiff import Array
+from bayeskrig.autodiff import Array, primitive
 from bayeskrig.data.arrays import Floats, Integers, Points
+
+# The covariance of two responses, given by number, on pairs that hold only those two. None stands for zero.
+type CrossCovariance = Callable[[int, int, "Pairs"], Array | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +88,123 @@ class Pairs:
     def inner(self, left: Array, right: Array) -> Array:
         """The inner product of each pair's rows, from a matrix for `a` and one for `b`."""
         return left @ right.T if self.is_outer else (left[self.i] * right[self.j]).sum(axis=-1)
+
+    def by_response(self, cross_covariance: CrossCovariance) -> Array:
+        """A covariance that is stated for one pair of responses at a time.
+
+        Responses measured at the same sites are handed the same `Pairs`, so a function cached on them runs
+        once. It may use their `distance` and `lag` only.
+        """
+        found = [(block, cross_covariance(block.first, block.second, block.pairs)) for block in self._blocks]
+        found = [(block, value) for block, value in found if value is not None]
+        return _assemble(*(value for _, value in found), blocks=[block for block, _ in found], pairs=self)
+
+    def moved(self, offset: Array) -> "Pairs":
+        """These pairs with `offset`, which may be traced, added to each lag. Distances are on the plane."""
+        moved = Pairs(self.a, self.b, self.i, self.j, self.is_outer)
+        lag = tuple(along + offset[axis] for axis, along in enumerate(self.lag))
+        vars(moved).update(lag=lag, distance=_length(*lag))
+        return moved
+
+    @cached_property
+    def planar(self) -> "Pairs":
+        """These pairs with distances on the plane, as `moved` has them."""
+        return self.moved(np.zeros(len(self.lag)))
+
+    def scatter(self, chosen: Integers, matrix: Array) -> Array:
+        """`between` at a few flat positions, and zero elsewhere."""
+        first, second = (np.broadcast_to(r, self.shape).flat[chosen] for r in self.responses)
+        return _scatter(matrix[first, second], chosen=chosen, shape=self.shape)
+
+    @cached_property
+    def _blocks(self) -> list["_Block"]:
+        return list(_matrix_blocks(self.a, self.b) if self.is_outer else _listed_blocks(self))
+
+
+class _Block(NamedTuple):
+    """The pairs of two responses, their place in the whole, and that of their transpose if it is implied."""
+
+    first: int
+    second: int
+    pairs: Pairs
+    place: Any
+    mirror: Any = None
+
+
+def _matrix_blocks(a: Points, b: Points) -> Iterator[_Block]:
+    shared: dict[tuple[Points, Points], Pairs] = {}
+    for first, rows, left in _groups(a):
+        for second, columns, right in _groups(b):
+            if a is b and second < first:
+                continue
+            if (left, right) not in shared:
+                i, j = np.ogrid[: len(left), : len(right)]
+                shared[left, right] = Pairs(left, right, i, j, is_outer=True)
+            mirror = _place(columns, rows) if a is b and first != second else None
+            yield _Block(first, second, shared[left, right], _place(rows, columns), mirror)
+
+
+def _listed_blocks(pairs: Pairs) -> Iterator[_Block]:
+    i, j = (index.ravel() for index in np.broadcast_arrays(pairs.i, pairs.j))
+    left, right = pairs.a.response[i], pairs.b.response[j]
+    for first in np.unique(left).tolist():
+        for second in np.unique(right[left == first]).tolist():
+            chosen = np.flatnonzero((left == first) & (right == second))
+            block = Pairs(pairs.a, pairs.b, i[chosen], j[chosen])
+            yield _Block(first, second, block, np.unravel_index(chosen, pairs.shape))
+
+
+def _groups(points: Points) -> list[tuple[int, Integers, Points]]:
+    """Each response with its entries and its sites, which are one object for responses that share them."""
+    if "groups" not in points.memo:
+        groups: list[tuple[int, Integers, Points]] = []
+        for response in np.unique(points.response).tolist():
+            entries = np.flatnonzero(points.response == response)
+            same = (old for *_, old in groups if np.array_equal(old.position, points.position[entries]))
+            groups.append((response, entries, next(same, None) or points[entries]))
+        points.memo["groups"] = groups
+    return points.memo["groups"]
+
+
+def _place(rows: Integers, columns: Integers) -> tuple[Any, Any]:
+    """An index for these rows and columns, with slices where they are evenly spaced."""
+    down, across = _as_slice(rows), _as_slice(columns)
+    if down is None and across is None:
+        return rows[:, None], columns
+    return down or rows, across or columns
+
+
+def _as_slice(index: Integers) -> slice | None:
+    steps = np.unique(np.diff(index))
+    return slice(index[0], index[-1] + 1, steps.max(initial=1)) if len(steps) < 2 else None
+
+
+@primitive
+def _assemble(*values: Any, blocks: list[_Block], pairs: Pairs) -> tuple[Floats, Any]:
+    whole = (np.empty if len(blocks) == len(pairs._blocks) else np.zeros)(pairs.shape)
+    for block, value in zip(blocks, values, strict=True):
+        whole[block.place] = value
+        if block.mirror:
+            whole[block.mirror] = value.T
+    return whole, lambda g: [
+        g[block.place] + g[block.mirror].T if block.mirror else np.ascontiguousarray(g[block.place])
+        for block in blocks
+    ]
+
+
+@primitive
+def _scatter(values: Floats, *, chosen: Integers, shape: tuple[int, ...]) -> tuple[Floats, Any]:
+    whole = np.zeros(shape)
+    whole.flat[chosen] = values
+    return whole, lambda g: (g.flat[chosen],)
+
+
+@primitive
+def _length(*lag: Floats) -> tuple[Floats, Any]:
+    length = np.sqrt(sum(along * along for along in lag))
+
+    def pullback(g: Floats) -> list[Floats]:
+        scaled = g / np.where(length > 0, length, np.inf)
+        return [scaled * along for along in lag]
+
+    return length, pullback

@@ -1,0 +1,161 @@
+"""What the multivariate terms share."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayeskrig.autodiff import Array
+from bayeskrig.data.arrays import Floats
+from bayeskrig.domain import Domain
+from bayeskrig.errors import InputError
+from bayeskrig.pairs import CrossCovariance, Pairs
+from bayeskrig.parameters import Parameter, Params, Setting, declare
+from bayeskrig.terms import correlations
+from bayeskrig.terms.base import Quantity, Term, state
+from bayeskrig.terms.stationary import Exponential, Kernel
+
+type Search = Callable[[Params], Iterable[dict[str, Any]]]
+
+
+@dataclass(frozen=True, repr=False)
+class Multivariate(Term):
+    """A stationary term for several responses, stated as C_ij(h) = cov(Y_i(s + h), Y_j(s)).
+
+    `parts` are the bound kernels or terms that it is built from.
+    """
+
+    parts: tuple[Any, ...] = state(())
+
+    def bind(self, domain: Domain, name: str) -> Self:
+        if domain.n_responses < 2:
+            raise InputError(
+                f"{self!r} ties several responses together, but the formula has only "
+                f"{domain.responses[0]!r}. Write them as 'a + b ~ ...', or use a plain kernel."
+            )
+        return super().bind(domain, name)
+
+    def cross_covariance(self, params: Params) -> CrossCovariance:
+        """C_ij as a function of i, j and the pairs of sites."""
+        raise NotImplementedError
+
+    def covariance(self, params: Params, pairs: Pairs) -> Array:
+        return pairs.by_response(self.cross_covariance(params))
+
+    def tie(self, params: Params, response: int, sign: float) -> dict[str, Any]:
+        """Parameters that give a response a clear correlation, of this sign, with the first."""
+        key = self.key("partial")
+        if key not in params:
+            return {}
+        partial = np.clip(params[key], 0.1, 0.9)
+        partial[response * (response - 1) // 2] = 0.5 + 0.3 * sign
+        return {key: partial}
+
+    def align(self, draws: dict[str, Floats], reference: Mapping[str, Quantity]) -> dict[str, Floats]:
+        return {name: new for part in self.parts for name, new in part.align(draws, reference).items()}
+
+    def report_matrix(self, matrix: Floats, correlated: bool = True) -> dict[str, Quantity]:
+        """C(0) as variances and correlations."""
+        found = {self.key("variance"): Quantity(np.diag(matrix).copy(), ("response",))}
+        if correlated:
+            correlation = correlations.pair_correlations(matrix)
+            found[self.key("correlation")] = Quantity(correlation, ("response_pair",))
+        return found
+
+    def range_parameter(self, setting: Setting, reach: float = 1.0) -> Parameter:
+        """A range for each response."""
+        domain, shape = self.domain, (self.domain.n_responses,)
+        prior, start = domain.range_prior(reach), reach * domain.extent / 8
+        return declare(self.key("range"), setting, prior, shape=shape, dims=("response",), start=start)
+
+    def bind_kernels(self, kernels: Kernel | Sequence[Kernel] | None, domain: Domain) -> Self:
+        """Give it a kernel for each response, numbered from 1."""
+        count = domain.n_responses
+        given = kernels if isinstance(kernels, Sequence) else [kernels or Exponential()] * count
+        if len(given) != count:
+            raise InputError(
+                f"{type(self).__name__} takes a kernel for each of the {count} responses, but got "
+                f"{len(given)}. For any number of scales, add up Separable terms."
+            )
+        return self.with_state(parts=tuple(k.bind(domain, self.key(str(n))) for n, k in enumerate(given, 1)))
+
+
+class Mixing:
+    """T, the responses' covariance at one site: free under an LKJ prior, "diagonal", or a fixed matrix."""
+
+    def __init__(self, term: Term, variance: Setting, given: Any = None) -> None:
+        self.term, self.variance, self.given = term, variance, given
+        self.size, self.correlated = term.domain.n_responses, not isinstance(given, str)
+        self.fixed = None
+        if self.correlated and given is not None:
+            if variance is not None:
+                raise InputError(f"{term!r} has both a covariance matrix and a variance. Give one of them.")
+            self.fixed = _semidefinite_root(term.key("covariance"), given, self.size)
+
+    def parameters(self) -> list[Parameter]:
+        key, domain = self.term.key, self.term.domain
+        setting = self.variance if self.fixed is None else np.diag(self.given).tolist()
+        variance = domain.variance_parameter(key("variance"), setting)
+        if self.fixed is not None or not self.correlated:
+            return [variance]
+        return [variance, correlations.correlation_parameter(key("partial"), self.size)]
+
+    def root(self, params: Params) -> Array:
+        """The lower triangular A with A A' = T."""
+        if self.fixed is not None:
+            return self.fixed
+        sd = np.sqrt(params[self.term.key("variance")])
+        if not self.correlated:
+            return np.diag(sd)
+        return sd[:, None] * correlations.correlation_root(params[self.term.key("partial")], self.size)
+
+    def matrix(self, params: Params) -> Array:
+        root = self.root(params)
+        return root @ root.T
+
+
+def matrix_setting(term: str, given: Any) -> Any:
+    """A `covariance` argument in a form that can be compared, hashed and stored."""
+    if given is None or (isinstance(given, str) and given == "diagonal"):
+        return given
+    try:
+        return tuple(tuple(float(entry) for entry in row) for row in np.asarray(given, float))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the covariance of {term} is {given!r}, but takes a matrix with a row for each response, "
+            '"diagonal" or None. A prior on the variances goes in `variance`.'
+        ) from None
+
+
+def kernel_setting(term: str, given: Any) -> Kernel | tuple[Kernel, ...] | None:
+    """A `kernels` argument: nothing, one kernel for every response, or a kernel for each."""
+    if given is None or isinstance(given, Kernel):
+        return given
+    if isinstance(given, Sequence) and all(isinstance(kernel, Kernel) for kernel in given):
+        return tuple(given)
+    raise InputError(f"{term} takes a kernel, such as bk.Exponential(), or a list of them, not {given!r}.")
+
+
+def one_variance(kernel: Kernel, response: int, share: float) -> Parameter:
+    """The variance of a kernel that belongs to one response."""
+    domain = kernel.domain
+    own = replace(domain, responses=domain.responses[response:][:1], variance=domain.variance[response:][:1])
+    return own.variance_parameter(kernel.key("variance"), kernel.variance, start=share)
+
+
+def _semidefinite_root(name: str, given: Any, size: int) -> Floats:
+    """The Cholesky factor of a fixed matrix, with a column of zeros wherever it loses rank."""
+    matrix = np.array(given)
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} has the shape {matrix.shape}, but must be {size} × {size}.")
+    root, sd = np.zeros((size, size)), np.sqrt(np.abs(np.diag(matrix)))
+    with np.errstate(invalid="ignore"):
+        for k in range(size):
+            rest = matrix[k:, k] - root[k:] @ root[k]
+            if rest[0] > 1e-14 * matrix[k, k] > 0:
+                root[k:, k] = rest / np.sqrt(rest[0])
+        valid = np.all(np.abs(root @ root.T - matrix) <= 1e-6 * np.outer(sd, sd))
+    if not valid:
+        raise InputError(f"{name} must be symmetric and positive semi-definite, but is {matrix.tolist()}.")
+    return root

@@ -1,0 +1,53 @@
+"""The multivariate Matérn model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayeskrig.autodiff import Array
+from bayeskrig.pairs import CrossCovariance
+from bayeskrig.parameters import Parameter, Params, Setting, declare
+from bayeskrig.priors import Prior
+from bayeskrig.terms.base import Quantity
+from bayeskrig.terms.matern import matern
+from bayeskrig.terms.multivariate.base import Mixing, Multivariate
+from bayeskrig.terms.stationary import Matern
+
+
+@dataclass(frozen=True, repr=False)
+class MultiMatern(Multivariate):
+    """Each response is a `Matern` with its own smoothness, variance and range, and so is each pair.
+
+    With α = 1 / range, a pair has ν_ij = (ν_i + ν_j) / 2, α_ij² = (α_i² + α_j²) / 2, and
+    C_ij(0) = T_ij g_ij / √(g_ii g_jj), where g = Γ(ν) / α^(2ν). A Matérn is a mixture of Gaussian kernels,
+    and these choices make the mixing density of a pair the geometric mean of its members'. So any positive
+    definite T gives a valid model, in any dimension. Each argument takes one value for all, or a list.
+    """
+
+    nu: Setting = None
+    variance: Setting = None
+    range: Setting = None
+
+    def parameters(self) -> list[Parameter]:
+        default, shape = Prior("LogNormal", sigma=0.6), (self.domain.n_responses,)
+        nu = declare(self.key("nu"), self.nu, default, shape=shape, dims=("response",))
+        reach = Matern(nu=None if nu.free else float(np.mean(nu.value))).reach
+        return [*Mixing(self, self.variance).parameters(), self.range_parameter(self.range, reach), nu]
+
+    def _pairwise(self, params: Params) -> tuple[Array, Array, Array]:
+        """C(0), α and ν for each pair of responses."""
+        nu, square = params[self.key("nu")], params[self.key("range")] ** -2.0
+        nu, square = (nu[:, None] + nu) / 2, (square[:, None] + square) / 2
+        log_g = gammaln(nu) - nu * np.log(square)
+        own = np.diag(log_g)
+        overlap = np.exp(log_g - (own[:, None] + own) / 2)
+        return Mixing(self, self.variance).matrix(params) * overlap, np.sqrt(square), nu
+
+    def cross_covariance(self, params: Params) -> CrossCovariance:
+        sill, decay, nu = self._pairwise(params)
+        return lambda i, j, pairs: sill[i, j] * matern(pairs.distance * decay[i, j], nu[i, j])
+
+    def report(self, params: Params) -> dict[str, Quantity]:
+        shapes = {key: Quantity(params[key], ("response",)) for key in (self.key("range"), self.key("nu"))}
+        return self.report_matrix(self._pairwise(params)[0]) | shapes
