@@ -8,7 +8,7 @@ import numpy as np
 from bayeskrig.data.arrays import Floats, Points
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
-from bayeskrig.regression import Treatment
+from bayeskrig.regression import Coefficients, Treatment
 from bayeskrig.simulation import draw_field
 from bayeskrig.solvers.base import Solver
 
@@ -25,15 +25,16 @@ class Kriging:
     """Universal kriging (Chen and Huang, 2.10 and 2.11), which is simple kriging if there is no design.
 
     The coefficients are integrated out: over a flat prior for a point fit, and over their own for a draw.
+    Given `Coefficients` from other data, it keeps those.
     """
 
-    def __init__(self, solver: Solver, params: Params, treatment: Treatment) -> None:
+    def __init__(self, solver: Solver, params: Params, treatment: Treatment | Coefficients) -> None:
         self.solver, self.params = solver, params
         self.covariance, self.regression = solver.covariance, solver.regression
-        self.factor = solver.factor(params)
-        self.coefficients = self.regression.integrate(
-            self.factor.gram(), self.factor.log_determinant, treatment
-        )
+        self.factor = factor = solver.factor(params)
+        if not isinstance(treatment, Coefficients):
+            treatment = self.regression.integrate(factor.gram(), factor.log_determinant, treatment)
+        self.coefficients = treatment
 
     @property
     def beta(self) -> Floats:
@@ -66,6 +67,11 @@ class Kriging:
         lagrange = -np.einsum("ij,ij->i", design @ (self.regression.basis @ law.root), unexplained)
         variance = np.maximum(variance, 0) + np.einsum("ij,ij->i", unexplained, unexplained)
         return Moments(design @ self.beta + smooth @ law.residual, variance, lagrange)
+
+    def functional(self, cross: Floats, variance: Floats, design: Floats) -> Moments:
+        """Krige anything linear in the field, given its covariance with the data and its own variance."""
+        explained = np.einsum("ij,ji->i", cross, self.factor.solve(cross.T))
+        return self.combine(cross @ self.factor.solved, variance - explained, design)
 
     def unexplained(self, smooth: Floats, design: Floats) -> Floats:
         """U, such that not knowing the coefficients adds U U' to the errors' covariance."""

@@ -49,18 +49,8 @@ class Regression:
         design, values = observations.design, observations.values
         self._observations = observations
         self.size, self.rank = design.shape
-        norms = np.linalg.norm(design, axis=0)
-        triangle = np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r") if self.rank else np.eye(0)
-        if len(triangle) < self.rank or np.any(np.abs(np.diag(triangle)) < 1e-12):
-            raise InputError(
-                "these observations cannot estimate every coefficient of the formula: a factor level is "
-                "absent, or covariates are collinear in them. Add rows, or simplify the formula."
-            )
-        self.basis = np.linalg.inv(triangle) / norms[:, None] * np.sqrt(self.size)
-        orthogonal = design @ self.basis
-        projection = orthogonal.T @ values / self.size
-        self.least_squares = self.basis @ projection
-        self.data = np.column_stack([values - orthogonal @ projection, orthogonal])
+        self.basis, self.least_squares = observations.frame or _frame(design, values)
+        self.data = np.column_stack([values - design @ self.least_squares, design @ self.basis])
         self._log_scale = np.log(np.abs(np.diag(self.basis))).sum()
 
     @cached_property
@@ -94,3 +84,17 @@ class Regression:
         if treatment == "reml":
             deviance -= self.rank * np.log(2 * np.pi) + 2 * self._log_scale
         return Coefficients(shift, root, -deviance / 2)
+
+
+def _frame(design: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The triangular basis in which the design is orthogonal, and the least-squares coefficients."""
+    size, rank = design.shape
+    norms = np.linalg.norm(design, axis=0)
+    triangle = np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r") if rank else np.eye(0)
+    if len(triangle) < rank or np.any(np.abs(np.diag(triangle)) < 1e-12):
+        raise InputError(
+            "these observations cannot estimate every coefficient of the formula: a factor level is "
+            "absent, or covariates are collinear in them. Add rows, or simplify the formula."
+        )
+    basis = np.linalg.inv(triangle) / norms[:, None] * np.sqrt(size)
+    return basis, basis @ (values @ (design @ basis)) / size

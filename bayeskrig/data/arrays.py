@@ -1,7 +1,7 @@
 """The plain arrays that everything past the data layer works on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -45,6 +45,15 @@ class Points:
             {name: values[index] for name, values in self.covariates.items()},
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**{f.name: getattr(self, f.name) for f in fields(self)}, "memo": {}}
+
+    def forget(self) -> None:
+        """Free what was computed from these points. It refers back to them, so would outlive them."""
+        self.memo.clear()
+        if "distinct" in vars(self):
+            self.distinct[0].memo.clear()
+
     def join(self, other: Self) -> Self:
         """These points followed by the others."""
         names = ("coords", "position", "plane", "response", "time")
@@ -65,7 +74,8 @@ class Observations:
 
     `design` has a block of columns for each response. `site` numbers the distinct locations, and `row` is
     the position in the user's table: values of one row share their measurement error's correlation.
-    `sd` holds known standard deviations of measurement error.
+    `sd` holds known standard deviations of measurement error. `frame` is the coefficients' basis and centre
+    (see `Regression`) if an earlier fit has settled them.
     """
 
     points: Points
@@ -74,6 +84,7 @@ class Observations:
     site: Integers
     row: Integers
     sd: Floats | None = None
+    frame: tuple[Floats, Floats] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -86,6 +97,7 @@ class Observations:
             self.site[index],
             self.row[index],
             None if self.sd is None else self.sd[index],
+            self.frame,
         )
 
 

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -61,6 +62,7 @@ class Solver(ABC):
     """A covariance and observations, laid out once for many sets of parameters."""
 
     name: ClassVar[str]
+    kind: ClassVar[str] = "exact"
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         self.covariance, self.observations = covariance, observations
@@ -91,12 +93,15 @@ class Solver(ABC):
         plain = {name: untraced(value) for name, value in params.items()}
         return _marginal(*self.structure(params), solver=self, params=plain, treatment=treatment)
 
-    def log_density(self, params: Params, beta: Array) -> Array:
-        """The log density at given coefficients, differentiable in them and in the parameters."""
+    def log_density(self, params: Params, residual: Array) -> Array:
+        """log N(residual; 0, Σ) for any residual, differentiable in it and in the parameters."""
         plain = {name: untraced(value) for name, value in params.items()}
-        regression = self.regression
-        shift = np.linalg.solve(regression.basis, beta - regression.least_squares)
-        return _conditional(shift, *self.structure(params), solver=self, params=plain)
+        return _conditional(residual, *self.structure(params), solver=self, params=plain)
+
+    def with_residual(self, residual: Floats) -> Self:
+        """The solver for the same points, with these values and no regression."""
+        data = replace(self.observations, values=residual, design=np.empty((len(residual), 0)), frame=None)
+        return type(self)(self.covariance, data)
 
 
 @primitive
@@ -112,12 +117,10 @@ def _marginal(*structure: Floats, solver: Solver, params: Params, treatment: Tre
 
 
 @primitive
-def _conditional(shift: Floats, *structure: Floats, solver: Solver, params: Params) -> tuple[float, Any]:
-    factor = solver.factorise(params, structure)
-    residual = np.concatenate([[1.0], -shift])
-    pull = factor.gram() @ residual
-    value = -(factor.log_determinant + residual @ pull + solver.regression.size * np.log(2 * np.pi)) / 2
-    return value, lambda g: (g * pull[1:], *_scaled(factor.pullback(residual[:, None]), g))
+def _conditional(residual: Floats, *structure: Floats, solver: Solver, params: Params) -> tuple[float, Any]:
+    factor = solver.with_residual(residual).factorise(params, structure)
+    value = -(factor.log_determinant + factor.gram()[0, 0] + len(residual) * np.log(2 * np.pi)) / 2
+    return value, lambda g: (-g * factor.solved[:, 0], *_scaled(factor.pullback(np.ones((1, 1))), g))
 
 
 def _scaled(arrays: Sequence[Floats], g: float) -> Sequence[Floats]:

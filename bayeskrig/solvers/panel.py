@@ -193,14 +193,15 @@ class PanelFactor(Factor):
     def inverse_diagonal(self) -> Floats:
         panel, within = self.solver.panel, self.within
         result, last, diagonal = np.empty(len(panel.cell)), None, np.empty(0)
-        identity = np.eye(panel.shape[0])
         for slot, rows in enumerate(panel.members):
-            precision = within.apply(slot, identity, getattr(within, "full", None))
+            precision, cells = within.block(slot)
             if precision is not last:
                 last, diagonal = precision, precision.diagonal()
                 if self.lasting is not None:
-                    diagonal = diagonal - np.einsum("ij,ij->j", precision, self.lasting @ precision)
-            result[rows] = diagonal[panel.cell[rows]]
+                    diagonal = diagonal - np.einsum(
+                        "ij,ij->j", precision, self.lasting[cells][:, cells] @ precision
+                    )
+            result[rows] = diagonal[panel.cell[rows]] if self.solver.shared else diagonal
         return result
 
     def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:

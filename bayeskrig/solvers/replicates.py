@@ -52,6 +52,10 @@ class SharedPrecision:
         missing, inverse = self.gap_at[time]
         return product - self.full[missing].T @ (inverse @ product[missing])
 
+    def block(self, time: int) -> tuple[Floats, Integers | slice]:
+        """W_t, and the cells that its rows stand for."""
+        return self.apply(time, self.full, self.full), slice(None)
+
     def total(self) -> Floats:
         """Σ_t W_t."""
         if not self.gaps:
@@ -95,6 +99,9 @@ class SeparatePrecision:
         result = np.zeros_like(columns)
         result[self.cells[time]] = self.inverses[time] @ columns[self.cells[time]]
         return result
+
+    def block(self, time: int) -> tuple[Floats, Integers | slice]:
+        return self.inverses[time], self.cells[time]
 
     def total(self) -> Floats:
         total = np.zeros((self.n_cells, self.n_cells))

@@ -1,6 +1,5 @@
 """What every term of the field provides."""
 
-import copy
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -57,8 +56,8 @@ class Component:
 
     def with_state(self, **changes: Any) -> Self:
         """A copy with some fields changed, bound state included."""
-        changed = copy.copy(self)
-        for name, value in changes.items():
+        changed = object.__new__(type(self))
+        for name, value in ({f.name: getattr(self, f.name) for f in fields(self)} | changes).items():
             object.__setattr__(changed, name, value)
         return changed
 
@@ -79,13 +78,7 @@ class Component:
 
     def report(self, params: Params) -> dict[str, Quantity]:
         """The identified quantities at one set of parameters. By default, the parameters themselves."""
-        return {name: Quantity(params[name], dims) for name, dims in self._declared().items()}
-
-    def _declared(self) -> dict[str, tuple[str, ...]]:
-        memo = self.domain.sites.memo
-        if memo.get(("declared", self.name), (None,))[0] is not self:
-            memo["declared", self.name] = self, {p.name: p.dims for p in self.parameters()}
-        return memo["declared", self.name][1]
+        return {p.name: Quantity(params[p.name], p.dims) for p in self.parameters()}
 
     def recover(self, kriging: "Kriging", rng: np.random.Generator) -> dict[str, Quantity]:
         """One exact draw of latent values that were integrated out, such as scores."""

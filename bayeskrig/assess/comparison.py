@@ -1,0 +1,68 @@
+"""Fits scored on observations that they have not seen."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskrig import options
+from bayeskrig.assess import scores
+from bayeskrig.data.arrays import Floats, Integers
+from bayeskrig.data.encoder import as_table
+from bayeskrig.errors import InputError, warn
+from bayeskrig.fits import prediction
+from bayeskrig.fits.base import Fit
+
+
+def compare(
+    fits: Mapping[str, Fit] | Fit, test: Any, *, scale: str = "model", prob: float = 0.95
+) -> pd.DataFrame:
+    """Score predictions of new observations, with a row for each fit (and response).
+
+    `rmse` and `mae` are the errors of the predictive mean. `crps`, `log_score` (minus the log density) and
+    `interval_score` are proper scores, for which lower is better. `coverage` should be near `prob`.
+    """
+    fits = {"fit": fits} if isinstance(fits, Fit) else fits
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError(
+            'compare takes fits by name, such as {"REML": model.fit(), "Bayes": model.sample()}.'
+        )
+    options.probability(prob)
+    table = as_table(test)
+    if scale == "model":
+        _warn_of_mixed_scales(fits)
+    each = {
+        name: tabulate(*score(fit, table, scale, prob), fit.model.responses) for name, fit in fits.items()
+    }
+    result = pd.concat(each, names=["fit"])
+    return (
+        result if any(len(fit.model.responses) > 1 for fit in fits.values()) else result.droplevel("response")
+    )
+
+
+def score(fit: Fit, table: pd.DataFrame, scale: str, prob: float) -> tuple[Floats, Integers]:
+    """The pointwise scores of a table's observations, and the response of each."""
+    undo, data = prediction.transforms(fit, scale), fit._encoder.observations(table)
+    found = np.empty((len(scores.COLUMNS), len(data)))
+    for j, entries, mixture in prediction.by_response(fit, data.points, data.design, data.sd, "observed"):
+        found[:, entries] = scores.pointwise(mixture, data.values[entries], undo[j], prob)
+    return found, data.points.response
+
+
+def tabulate(pointwise: Floats, response: Integers, names: tuple[str, ...]) -> pd.DataFrame:
+    """Mean scores, with a row for each response that has observations."""
+    table = pd.DataFrame(pointwise.T, columns=scores.COLUMNS).groupby(response).mean()
+    table.index = pd.Index([names[j] for j in table.index], name="response")
+    return table.assign(rmse=np.sqrt(table["rmse"]))
+
+
+def _warn_of_mixed_scales(fits: Mapping[str, Fit]) -> None:
+    seen: dict[str, str] = {}
+    for fit in fits.values():
+        for response, transform in zip(fit.model.responses, fit._encoder.transforms, strict=True):
+            if seen.setdefault(response, transform.name) != transform.name:
+                warn(
+                    f'the fits transform {response!r} differently, so their scores differ in units. Pass scale="data".'
+                )
+                return

@@ -1,0 +1,178 @@
+"""Run NUTS chains side by side, with one progress bar, and stop them cleanly on Ctrl-C.
+
+nutpie calls the density through Python, so threads would queue for the interpreter: long chains get a process
+each. They share a small mapped file with the parent, for their progress and for the order to stop.
+"""
+
+import signal
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import cpu_count
+from joblib.externals.loky import get_reusable_executor
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from bayeskrig import options
+from bayeskrig.bayes.laplace import Whitened
+from bayeskrig.data.arrays import Floats
+from bayeskrig.errors import InputError, warn
+from bayeskrig.threads import blas_threads
+
+# What is computed from a chain's unconstrained draws, where they were made: arrays with a row for each draw.
+type Finish = Callable[[Floats, np.random.Generator], dict[str, Any]]
+
+_STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "mean_tree_accept", "maxdepth_reached")
+# Starting processes takes a few seconds, which shorter work does not repay.
+_WORTH_PROCESSES = 8.0
+_FEWEST_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    progressbar: bool
+    nutpie: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, draws: int, tune: int, chains: int, progressbar: bool, keywords: dict[str, Any]
+    ) -> "Settings":
+        keywords = {"target_accept": 0.9} | keywords
+        cores = keywords.pop("cores", None)
+        cores = cpu_count() if cores is None else cores
+        for name, value in {"draws": draws, "tune": tune, "chains": chains, "cores": cores}.items():
+            options.count(name, value)
+        _check_keywords(keywords)
+        return cls(int(draws), int(tune), int(chains), int(min(cores, chains)), progressbar, keywords)
+
+
+def _check_keywords(keywords: dict[str, Any]) -> None:
+    from nutpie import _lib
+
+    for name in keywords.keys() - {"adaptation"}:
+        try:
+            _lib.PyNutsSettings.LowRank(0).update({name: keywords[name]})
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(f"the sampler, nutpie, cannot take {name}={keywords[name]!r}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Chain:
+    """What `Finish` made of a chain's draws, and the sampler's statistics."""
+
+    results: dict[str, Any]
+    statistics: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.statistics["diverging"])
+
+
+def run(target: Whitened, finish: Finish, settings: Settings, rng: np.random.Generator) -> Chain:
+    """All the chains, stacked as chains × draws."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        path = Path(folder) / "progress"
+        board = np.memmap(path, np.int64, "w+", shape=settings.chains + 1)
+        executor = _executor(target, settings)
+        seeds = rng.integers(2**62, size=settings.chains).tolist()
+        try:
+            futures = [
+                executor.submit(_chain, target, finish, settings, s, path, k) for k, s in enumerate(seeds)
+            ]
+            _watch(futures, board, settings)
+        finally:
+            board[-1] = 1
+        return _stack([future.result() for future in futures], settings)
+
+
+def _executor(target: Whitened, settings: Settings) -> Executor:
+    begun = time.perf_counter()
+    target(np.zeros(len(target.centre)))
+    expected = (time.perf_counter() - begun) * 8 * settings.chains * (settings.draws + settings.tune)
+    if settings.cores == 1 or expected < _WORTH_PROCESSES:
+        return ThreadPoolExecutor(1)
+    # Ctrl-C reaches every process of a terminal's job, and the parent alone should act on it.
+    ignore = (signal.SIGINT, signal.SIG_IGN)
+    return get_reusable_executor(settings.cores, timeout=60, initializer=signal.signal, initargs=ignore)
+
+
+def _watch(futures: list[Future[Any]], board: Any, settings: Settings) -> None:
+    """Show progress until the chains end, one fails, or the user interrupts."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    progress = Progress(*columns, console=Console(stderr=True), disable=not settings.progressbar)
+    with suppress(KeyboardInterrupt), progress:
+        task = progress.add_task("Sampling", total=settings.chains * (settings.tune + settings.draws))
+        pending = True
+        while pending:
+            done, running = wait(futures, 0.1, "FIRST_EXCEPTION")
+            pending = bool(running) and not any(future.exception() for future in done)
+            progress.update(task, completed=int(board[:-1].sum()))
+
+
+def _chain(
+    target: Whitened, finish: Finish, settings: Settings, seed: int, path: Path, index: int
+) -> Chain | None:
+    board = np.memmap(path, np.int64, "r+")
+    if board[-1]:
+        return None
+    with blas_threads():
+        trace = _nuts(target, settings, seed, board, index)
+        if trace is None:
+            return None
+        statistics = {name: trace["sample_stats"][name].values[0] for name in (*_STATISTICS, "logp")}
+        vectors = target.vector(trace["posterior"]["z"].values[0])
+        return Chain(finish(vectors, np.random.default_rng(seed)), statistics)
+
+
+def _nuts(target: Whitened, settings: Settings, seed: int, board: Any, index: int) -> Any:
+    """One chain's trace, or None if it was stopped before it had draws."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def record(z: Floats) -> dict[str, Floats]:
+        board[index] += 1
+        return {"z": np.array(z)}
+
+    size = len(target.centre)
+    compiled = from_pyfunc(
+        size,
+        lambda: target,
+        lambda *_: record,
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).standard_normal(size),
+    )
+    lengths = {"draws": settings.draws, "tune": settings.tune, "chains": 1, "cores": 1}
+    quiet = {"progress_bar": False, "save_warmup": False, "blocking": False}
+    sampler = nutpie.sample(compiled, seed=seed, **lengths, **quiet, **settings.nutpie)
+    while not board[-1]:
+        with suppress(TimeoutError):
+            return sampler.wait(timeout=0.1)
+    return sampler.abort() if board[index] > settings.tune + _FEWEST_DRAWS else sampler.cancel()
+
+
+def _stack(chains: list[Chain | None], settings: Settings) -> Chain:
+    """Chains of one length. After an interruption, the longest ones that together keep the most draws."""
+    kept = sorted((chain for chain in chains if chain is not None), key=len, reverse=True)
+    if not kept:
+        raise KeyboardInterrupt("interrupted while tuning, before there were draws to keep")
+    count = max(range(1, len(kept) + 1), key=lambda k: k * len(kept[k - 1]))
+    length = len(kept[count - 1])
+    if count * length < settings.chains * settings.draws:
+        warn(f"sampling was interrupted. The posterior keeps {count} chains of {length} draws.")
+    results, statistics = (
+        {name: np.array([part[name][:length] for part in parts[:count]]) for name in parts[0]}
+        for parts in ([chain.results for chain in kept], [chain.statistics for chain in kept])
+    )
+    return Chain(results, statistics)

@@ -1,0 +1,44 @@
+"""Parameters and data drawn from the prior."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from bayeskrig.bayes import idata
+from bayeskrig.covariance import Covariance
+from bayeskrig.data.arrays import Floats, Observations
+from bayeskrig.parameters import Params
+from bayeskrig.regression import Regression
+from bayeskrig.simulation import draw_field
+from bayeskrig.terms.base import Quantity
+from bayeskrig.threads import blas_threads
+
+if TYPE_CHECKING:
+    from bayeskrig.model import Model
+
+
+def simulate_prior(
+    model: "Model", covariance: Covariance, draws: int, rng: np.random.Generator
+) -> xr.DataTree:
+    data, regression = model._observations, Regression(model._observations)
+    reports, values = [], []
+    with blas_threads(len(covariance.domain.sites)):
+        for _ in range(draws):
+            params, beta = covariance.space.draw(rng), regression.beta(rng.normal(*regression.prior))
+            reports.append({"beta": Quantity(beta, ("coefficient",))} | covariance.report(params))
+            values.append(data.design @ beta + draw_residuals(covariance, params, data, rng))
+    stacked = {name: np.array([[report[name].value for report in reports]]) for name in reports[0]}
+    groups = {
+        "prior": idata.quantities(model, covariance, stacked, reports[0]),
+        "prior_predictive": idata.observed(np.array([values])),
+    }
+    return xr.DataTree.from_dict(groups | idata.data_groups(model))
+
+
+def draw_residuals(
+    covariance: Covariance, params: Params, data: Observations, rng: np.random.Generator
+) -> Floats:
+    """One draw of the field plus measurement error, where the data were observed."""
+    noise = covariance.noise.draw(params, data.points.response, data.row, data.sd, 1, rng)
+    return (draw_field(covariance, params, data.points, 1, rng) + noise)[:, 0]

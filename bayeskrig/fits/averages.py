@@ -1,0 +1,146 @@
+"""Block kriging: averages of the latent field over groups of points."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskrig import options
+from bayeskrig.data.arrays import Floats, Integers, Points, group
+from bayeskrig.data.columns import pick
+from bayeskrig.data.targets import Targets
+from bayeskrig.data.transforms import Transform
+from bayeskrig.errors import InputError, warn
+from bayeskrig.fits import prediction
+from bayeskrig.fits.ensemble import Ensemble
+from bayeskrig.fits.mixture import FIELDS
+from bayeskrig.kriging import Kriging, Moments
+from bayeskrig.pairs import Pairs
+
+if TYPE_CHECKING:
+    from bayeskrig.fits.base import Fit
+
+_DRAWS = 2000
+# Pairs of points whose covariances are held at once.
+_PAIRS = 2_000_000
+
+
+def predict_average(
+    fit: "Fit", new: Any, by: Any, scale: str, prob: float, rng: np.random.Generator
+) -> xr.Dataset:
+    options.probability(prob)
+    undo, targets = prediction.transforms(fit, scale), fit._encoder.targets(new)
+    labels, members = _blocks(fit, targets, new, by)
+    # A time or a response that the result has as a dimension of its own is not averaged over.
+    time, points = fit._encoder.time, targets.points
+    coords: dict[str, Any] = {"block": labels}
+    coords |= {
+        dim: targets.layout.coords[dim]
+        for dim in (time, "response")
+        if dim in targets.layout.coords.keys() & targets.layout.sizes.keys()
+    }
+    inner = int(np.prod([len(values) for values in list(coords.values())[1:]]))
+    place = (
+        points.response
+        if time not in coords
+        else _time_position(targets, str(time)) * len(undo) + points.response
+    )
+    cells = {
+        b * inner + place[rows[part[0]]]: rows[part]
+        for b, rows in enumerate(members)
+        if len(rows)
+        for part in group(place[rows])
+    }
+    values = np.full((len(FIELDS), len(labels) * inner), np.nan)
+    if all(transform.name == "identity" for transform in undo):
+        found = _exact(fit._ensemble, targets, list(cells.values()), prob)
+    else:
+        found = _simulated(
+            prediction.draw(fit, targets, _DRAWS, "latent", undo, rng), list(cells.values()), prob
+        )
+    values[:, list(cells)] = found
+    shape = [len(axis) for axis in coords.values()]
+    fields = {name: (tuple(coords), row.reshape(shape)) for name, row in zip(FIELDS, values, strict=True)}
+    return xr.Dataset(fields, coords, attrs={"scale": scale, "prob": prob})
+
+
+def _time_position(targets: Targets, time: str) -> Integers:
+    sizes = targets.layout.sizes
+    return np.unravel_index(targets.cell, tuple(sizes.values()))[list(sizes).index(time)]
+
+
+def _blocks(fit: "Fit", targets: Targets, new: Any, by: Any) -> tuple[Any, list[Integers]]:
+    """The blocks' labels, and the entries in each."""
+    if hasattr(by, "geometry"):
+        labels, members = by.index.to_numpy(), _inside(fit, targets, by.geometry)
+    else:
+        codes, labels = pd.factorize(_labels(targets, new, by), sort=True)
+        codes = codes[targets.source]
+        present = {int(codes[rows[0]]): rows for rows in group(codes) if len(rows)}
+        labels, members = np.asarray(labels), [present.get(b, codes[:0]) for b in range(len(labels))]
+    empty = [label for label, rows in zip(labels, members, strict=True) if not len(rows)]
+    if len(empty) == len(labels):
+        raise InputError(
+            "no usable point of the new data lies in any block. Check `by`, and its coordinates."
+        )
+    if empty:
+        warn(f"{len(empty)} blocks, the first being {empty[0]!s}, hold no usable point, so they get NaN.")
+    return labels, members
+
+
+def _labels(targets: Targets, new: Any, by: Any) -> pd.Series:
+    size = len(targets.table)
+    if by is None:
+        return pd.Series(["all"] * size)
+    if isinstance(by, str) and isinstance(new, xr.Dataset) and by in new.variables:
+        sizes = {dim: n for dim, n in targets.layout.sizes.items() if dim in new.sizes}
+        return pd.Series(new[by].variable.set_dims(sizes).values.ravel())
+    if isinstance(by, str):
+        return pick(targets.table, [by])[by]
+    if np.shape(by) != (size,):
+        raise InputError(f"by must be a column's name, polygons, or a label for each of the {size} new rows.")
+    return pd.Series(np.asarray(by))
+
+
+def _inside(fit: "Fit", targets: Targets, polygons: Any) -> list[Integers]:
+    import shapely
+
+    if polygons.crs is not None and fit._encoder.crs is not None:
+        polygons = polygons.to_crs(fit._encoder.crs)
+    if targets.points.coords.shape[1] < 2:
+        raise InputError("polygons need two coordinates, but the model has one. Group by a column instead.")
+    x, y = targets.points.coords[:, :2].T
+    return [np.flatnonzero(shapely.intersects_xy(polygon, x, y)) for polygon in polygons]
+
+
+def _exact(ensemble: Ensemble, targets: Targets, blocks: list[Integers], prob: float) -> Floats:
+    """Each block's covariance with the data and with itself is a mean over its points."""
+    found = []
+    for chunk in ensemble.chunks(len(blocks), len(ensemble.observations)):
+        points = [targets.points[rows] for rows in blocks[chunk]]
+        design = np.array([targets.design[rows].mean(axis=0) for rows in blocks[chunk]])
+
+        def moments(kriging: Kriging, points: list[Points] = points, design: Floats = design) -> Moments:
+            data = ensemble.observations.points
+            cross = np.array([_mean_covariance(kriging, block, data) for block in points])
+            own = np.array([_mean_covariance(kriging, block, block).mean() for block in points])
+            return kriging.functional(cross, own, design)
+
+        found.append(ensemble.mix(moments).summarise(Transform(), prob))
+    return np.concatenate(found, axis=1)
+
+
+def _mean_covariance(kriging: Kriging, block: Points, others: Points) -> Floats:
+    total, step = np.zeros(len(others)), max(_PAIRS // len(others), 1)
+    for start in range(0, len(block), step):
+        part = block[start : start + step]
+        total += kriging.covariance.field(kriging.params, Pairs.outer(part, others)).sum(axis=0)
+        part.forget()
+    return total / len(block)
+
+
+def _simulated(draws: Floats, blocks: list[Integers], prob: float) -> Floats:
+    means = np.column_stack([draws[:, rows].mean(axis=1) for rows in blocks])
+    median, lower, upper = np.quantile(means, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
+    return np.array([means.mean(axis=0), median, means.std(axis=0, ddof=1), lower, upper])

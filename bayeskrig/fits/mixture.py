@@ -1,0 +1,83 @@
+"""The predictive distribution: an equal mixture of Gaussians, one for each set of parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri
+
+from bayeskrig.data.arrays import Floats, Selection
+from bayeskrig.data.transforms import Transform
+
+FIELDS = ("mean", "median", "sd", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Means and variances as components × targets. `lagrange` is x'm for a point fit, and otherwise zero."""
+
+    mean: Floats
+    variance: Floats
+    lagrange: Floats | None = None
+
+    def __getitem__(self, targets: Selection) -> "Mixture":
+        lagrange = None if self.lagrange is None else self.lagrange[:, targets]
+        return Mixture(self.mean[:, targets], self.variance[:, targets], lagrange)
+
+    @cached_property
+    def sd(self) -> Floats:
+        return np.maximum(np.sqrt(self.variance), 1e-150)
+
+    def moments(self, transform: Transform) -> tuple[Floats, Floats]:
+        """Mean and variance after undoing a transform.
+
+        Under a logarithm, a point fit's mean is the unbiased predictor (5.2) of Chen and Huang.
+        """
+        means, variances = transform.moments(self.mean, self.variance)
+        variance = variances.mean(axis=0) + means.var(axis=0)
+        if self.lagrange is not None and transform.rate is not None:
+            means, _ = transform.moments(self.mean + transform.rate * self.lagrange, self.variance)
+        return means.mean(axis=0), variance
+
+    def above(self, values: Floats) -> Floats:
+        """The probability of exceeding each value."""
+        return ndtr((self.mean - values) / self.sd).mean(axis=0)
+
+    def log_density(self, values: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            each = -(((values - self.mean) / self.sd) ** 2) / 2 - np.log(self.sd)
+        return logsumexp(each, axis=0) - np.log(len(each) * np.sqrt(2 * np.pi))
+
+    def quantile(self, probability: float) -> Floats:
+        """By Newton's method, kept inside the components' own quantiles by bisection."""
+        own = self.mean + ndtri(probability) * self.sd
+        if len(own) == 1:
+            return own[0]
+        low, high = own.min(axis=0), own.max(axis=0)
+        centre, variance = self.moments(Transform())
+        x = np.clip(centre + ndtri(probability) * np.sqrt(variance), low, high)
+        active = np.arange(len(x))
+        for _ in range(60):
+            sd, now = self.sd[:, active], x[active]
+            score = np.clip((now - self.mean[:, active]) / sd, -40, 40)
+            excess = ndtr(score).mean(axis=0) - probability
+            density = (np.exp(-score * score / 2) / sd).mean(axis=0) / np.sqrt(2 * np.pi)
+            low[active], high[active] = np.where(excess < 0, (now, high[active]), (low[active], now))
+            step = now - excess / np.maximum(density, 1e-300)
+            inside = (step >= low[active]) & (step <= high[active])
+            x[active] = np.where(inside, step, (low[active] + high[active]) / 2)
+            # Newton's error is the square of its last step.
+            active = active[
+                np.abs(x[active] - now) > np.where(inside, 1e-4, 1e-9) * np.sqrt(variance[active])
+            ]
+            if not len(active):
+                break
+        return x
+
+    def summarise(self, transform: Transform, prob: float) -> Floats:
+        """The `FIELDS`, in a row each."""
+        mean, variance = self.moments(transform)
+        median, lower, upper = (
+            transform.inverse(self.quantile(q)) for q in (0.5, (1 - prob) / 2, (1 + prob) / 2)
+        )
+        return np.array([mean, median, np.sqrt(variance), lower, upper])

@@ -1,0 +1,150 @@
+"""Labelled predictions from an ensemble."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskrig import options
+from bayeskrig.data.arrays import Floats, Integers, Points
+from bayeskrig.data.targets import Targets
+from bayeskrig.data.transforms import Transform
+from bayeskrig.errors import InputError
+from bayeskrig.fits.mixture import FIELDS, Mixture
+from bayeskrig.pairs import Pairs
+from bayeskrig.threads import blas_threads
+
+if TYPE_CHECKING:
+    from bayeskrig.fits.base import Fit
+
+
+def transforms(fit: "Fit", scale: str) -> tuple[Transform, ...]:
+    """For each response, what leads from the model's scale to the one asked for."""
+    options.one_of("scale", scale, ("model", "data"))
+    own = fit._encoder.transforms
+    return own if scale == "data" else (Transform(),) * len(own)
+
+
+def encode(fit: "Fit", new: Any, target: str) -> Targets:
+    options.one_of("target", target, ("latent", "observed"))
+    return fit._encoder.targets(new, need_sd=target == "observed")
+
+
+def by_response(
+    fit: "Fit", points: Points, design: Floats, sd: Floats | None, target: str
+) -> Iterator[tuple[int, Integers, Mixture]]:
+    """The predictive distribution in pieces of one response: its index, the entries, and their mixture."""
+    for chunk, mixture in fit._ensemble.predict(points, design, target == "observed", sd):
+        response = points.response[chunk]
+        for j in np.unique(response):
+            chosen = np.flatnonzero(response == j)
+            yield int(j), chunk.start + chosen, mixture if len(chosen) == len(response) else mixture[chosen]
+
+
+def predict(fit: "Fit", new: Any, target: str, scale: str, prob: float) -> xr.Dataset:
+    options.probability(prob)
+    undo, targets = transforms(fit, scale), encode(fit, new, target)
+    values = np.empty((len(FIELDS), len(targets)))
+    for j, entries, mixture in by_response(fit, targets.points, targets.design, targets.sd, target):
+        values[:, entries] = mixture.summarise(undo[j], prob)
+    fields = {name: targets.label(row) for name, row in zip(FIELDS, values, strict=True)}
+    attrs = {"target": target, "scale": scale, "prob": prob, "responses": ", ".join(fit._encoder.responses)}
+    return xr.Dataset(fields, attrs=fields["mean"].attrs | attrs)
+
+
+def exceedance(fit: "Fit", new: Any, threshold: Any, target: str, scale: str) -> xr.DataArray:
+    limits = map(_model_scale, _thresholds(threshold, fit._encoder.responses), transforms(fit, scale))
+    on_model_scale, targets = list(limits), encode(fit, new, target)
+    values = np.empty(len(targets))
+    for j, entries, mixture in by_response(fit, targets.points, targets.design, targets.sd, target):
+        values[entries] = mixture.above(on_model_scale[j])
+    return targets.label(values).rename("exceedance")
+
+
+def _thresholds(threshold: Any, responses: tuple[str, ...]) -> Floats:
+    try:
+        given = [threshold[name] for name in responses] if isinstance(threshold, Mapping) else threshold
+        limits = np.broadcast_to(np.asarray(given, float), len(responses))
+    except (KeyError, TypeError, ValueError):
+        limits = np.array([np.nan])
+    if np.isnan(limits).any():
+        raise InputError(
+            f"threshold is {threshold!r}. Give a number, or one for each of {', '.join(responses)}."
+        )
+    return limits
+
+
+def _model_scale(limit: float, transform: Transform) -> Any:
+    """A limit below everything that the transform can give back is always exceeded."""
+    lowest = transform.inverse(np.array(-np.inf))
+    return -np.inf if limit < lowest else transform.forward(np.array(limit))
+
+
+def simulate(
+    fit: "Fit", new: Any, draws: int, target: str, scale: str, rng: np.random.Generator
+) -> xr.DataArray:
+    undo, targets = transforms(fit, scale), encode(fit, new, target)
+    values = draw(fit, targets, draws, target, undo, rng)
+    return targets.label(values, ("draw",)).assign_coords(draw=np.arange(draws)).rename("simulation")
+
+
+def draw(
+    fit: "Fit",
+    targets: Targets,
+    draws: int,
+    target: str,
+    undo: tuple[Transform, ...],
+    rng: np.random.Generator,
+) -> Floats:
+    """Draws × targets, shared out among evenly spaced sets of parameters."""
+    ensemble, points = fit._ensemble, targets.points
+    values, sets = np.empty((draws, len(targets))), ensemble.spaced(draws)
+    block = max(2_000_000 // (len(targets) + len(ensemble.observations)), 50)
+    with blas_threads(ensemble.solver.width + len(points.distinct[0])):
+        for index, rows in zip(sets, np.array_split(rng.permutation(draws), len(sets)), strict=True):
+            kriging = ensemble.kriging(index)
+            for part in np.array_split(rows, -(-len(rows) // block)):
+                field = kriging.simulate(points, targets.design, len(part), rng)
+                if target == "observed":
+                    noise = ensemble.covariance.noise
+                    field += noise.draw(
+                        kriging.params, points.response, targets.row, targets.sd, len(part), rng
+                    )
+                values[part] = field.T
+    points.forget()
+    for j, transform in enumerate(undo):
+        values[:, points.response == j] = transform.inverse(values[:, points.response == j])
+    return values
+
+
+def covariance(fit: "Fit", a: Any, b: Any, prob: float | None) -> xr.DataArray:
+    if prob is not None:
+        options.probability(prob)
+    timeless = replace(fit._encoder, time=None, times=None)
+    left, right = (timeless.targets(new, need_design=False) for new in (a, b))
+    ensemble, blocks = fit._ensemble, []
+    sets = ensemble.spaced()
+    for chunk in ensemble.chunks(len(left), len(right) * (len(sets) if prob else 1)):
+        points = left.points[chunk]
+        each = (ensemble.covariance.field(ensemble.sets[i], Pairs.outer(points, right.points)) for i in sets)
+        if prob is None:
+            blocks.append(sum(each) / len(sets))
+        else:
+            stack = np.array(list(each))
+            blocks.append([stack.mean(axis=0), *np.quantile(stack, [(1 - prob) / 2, (1 + prob) / 2], axis=0)])
+        points.forget()
+    return _label_pairs(np.concatenate(blocks, axis=-2), left, right)
+
+
+def _label_pairs(values: Floats, left: Targets, right: Targets) -> xr.DataArray:
+    leading = ("statistic",) * (values.ndim - 2)
+    other = right.label(values, (*leading, "entry"))
+    names = {*other.dims, *other.coords} - {*leading, "entry"}
+    other = other.rename({name: f"other_{name}" for name in names}).transpose(..., "entry")
+    result = left.label(other.values, tuple(map(str, other.dims[:-1]))).assign_coords(other.coords)
+    places = [dim for dim in left.layout.sizes if dim != "response"]
+    last = ("response", "other_response") if "response" in left.layout.sizes else ()
+    result = result.transpose(*leading, *places, ..., *last).rename("covariance")
+    return result.assign_coords(statistic=["mean", "lower", "upper"]) if leading else result

@@ -1,0 +1,214 @@
+"""The Model: data, a formula and a field, checked at once and ready to fit or sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from bayeskrig import options
+from bayeskrig.covariance import Covariance
+from bayeskrig.data.arrays import Observations
+from bayeskrig.data.encoder import Encoder, as_table
+from bayeskrig.display import model_text
+from bayeskrig.domain import Domain
+from bayeskrig.errors import InputError
+from bayeskrig.estimators import ESTIMATORS
+from bayeskrig.fits.point import PointFit
+from bayeskrig.fits.posterior import Posterior
+from bayeskrig.solvers.choice import check_repeats, solver_for
+from bayeskrig.terms.base import Term
+from bayeskrig.terms.stationary import Exponential
+from bayeskrig.terms.white import Noise
+from bayeskrig.threads import blas_threads
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model:
+    """response = regression + a sum of spatial terms + measurement error.
+
+    Parameters
+    ----------
+    formula
+        In Wilkinson notation, such as `"log(zinc) ~ sqrt(dist)"`. Several responses are joined by `+`, or
+        given as a list of formulas. `~ 0` is a known mean of zero.
+    data
+        One row for each site and time: a DataFrame, GeoDataFrame, xarray Dataset or path. A missing
+        response is unobserved.
+    coords
+        The names of one to three coordinate columns.
+    time
+        The column that tells independent replicates apart.
+    crs
+        With a geographic system, such as `"EPSG:4326"`, `coords` are longitude and latitude, and distances
+        are in km.
+    field
+        A term or a sum of terms. The default is `Exponential()` for one response and `LMC()` for several.
+    noise
+        The measurement error. The default is an unknown variance for each response.
+    """
+
+    formula: str | tuple[str, ...]
+    coords: tuple[str, ...]
+    time: str | None
+    crs: str | None
+    field: Term
+    noise: Noise
+    family: str
+    solver: str
+    _table: pd.DataFrame
+    _encoder: Encoder
+    _observations: Observations
+    _covariance: Covariance
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        data: Any,
+        *,
+        coords: str | Sequence[str],
+        time: str | None = None,
+        crs: Any = None,
+        field: Term | None = None,
+        noise: Noise | None = None,
+        family: str = "gaussian",
+        solver: str = "auto",
+    ) -> None:
+        _check_arguments(field, noise, family, solver)
+        table, noise = as_table(data), Noise() if noise is None else noise
+        columns = () if field is None else field.columns
+        encoder = Encoder.fit(
+            formula, table, coords=coords, time=time, crs=crs, covariates=columns, sd=noise.sd
+        )
+        field = _default_field(len(encoder.responses)) if field is None else field
+        observations = encoder.observations(table)
+        covariance = Covariance.bind(field, noise, Domain.of(observations, encoder.responses))
+        check_repeats(covariance, observations)
+        vars(self).update(
+            formula=formula if isinstance(formula, str) else tuple(formula),
+            coords=encoder.coords,
+            time=time,
+            crs=encoder.crs,
+            field=field,
+            noise=noise,
+            family=family,
+            solver=solver,
+            _table=table,
+            _encoder=encoder,
+            _observations=observations,
+            _covariance=covariance,
+        )
+
+    def __repr__(self) -> str:
+        return model_text(self)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the training table."""
+        return self._table.copy()
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        return self._encoder.responses
+
+    def fit(self, method: str = "auto", random_seed: options.Seed = None) -> PointFit:
+        """A point estimate. Nothing is compiled.
+
+        `"auto"` takes the closed form for `RandomEffects`, ECM where there is an `EOF`, and otherwise REML.
+        The seed draws the folds of any cross-validation; without one they are the same on every call.
+        """
+        method = self._method(method)
+        rng = options.generator(0 if random_seed is None else random_seed)
+        with blas_threads(len(self._covariance.domain.sites) * len(self.responses)):
+            point = PointFit(self, method, ESTIMATORS[method](self._covariance, self._observations, rng))
+            point._warn_if_doubtful()
+        return point
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int = 400,
+        chains: int = 4,
+        init: PointFit | None = None,
+        random_seed: options.Seed = None,
+        progressbar: bool = True,
+        **kwargs: Any,
+    ) -> Posterior:
+        """The posterior, by nutpie's NUTS, started from the point fit `init` (by default, `fit()`).
+
+        `cores` limits how many chains run at once. Further keywords, such as `target_accept`, go to
+        `nutpie.sample`. Ctrl-C keeps the draws so far.
+        """
+        from bayeskrig.bayes.chains import Settings
+        from bayeskrig.bayes.sampling import sample
+
+        settings = Settings.of(draws, tune, chains, progressbar, kwargs)
+        return sample(self, self._starting_fit(init), settings, options.generator(random_seed))
+
+    def to_pymc(self) -> "pm.Model":
+        """The model that `sample` draws from, in PyMC, with the latent fields integrated out.
+
+        A term that takes its rank or smoothing from cross-validation is fitted first.
+        """
+        from bayeskrig.bayes.graph import build
+
+        return build(self._encoder, solver_for(self._sampled_covariance(), self._observations))
+
+    def simulate_prior(self, draws: int, random_seed: options.Seed = None) -> xr.DataTree:
+        """Parameters (group `prior`) and data (`prior_predictive`) drawn from the prior, for ArviZ."""
+        from bayeskrig.bayes.prior import simulate_prior
+
+        options.count("draws", draws)
+        return simulate_prior(self, self._sampled_covariance(), draws, options.generator(random_seed))
+
+    def _method(self, method: str) -> str:
+        options.one_of("method", method, ("auto", *ESTIMATORS))
+        special = [term for term in self._covariance.terms if term.estimator is not None]
+        if method == "auto":
+            return str(special[0].estimator) if special else "reml"
+        if special and method != special[0].estimator:
+            raise InputError(
+                f"method={method!r} cannot fit {special[0]!r}, which needs its penalty. "
+                f"Use method={special[0].estimator!r}, or leave the method out."
+            )
+        return method
+
+    def _starting_fit(self, init: PointFit | None) -> PointFit:
+        if init is None:
+            return self.fit()
+        if not isinstance(init, PointFit):
+            raise InputError(f"init takes the result of fit(), but got a {type(init).__name__}.")
+        if init.model is not self and repr(init.model) != repr(self):
+            raise InputError(
+                "init is the fit of another model, or of other data. Pass this model's own fit()."
+            )
+        return init
+
+    def _sampled_covariance(self) -> Covariance:
+        if all(term.estimator is None for term in self._covariance.terms):
+            return self._covariance.for_sampling(self._covariance.space.start())[0]
+        estimate = self.fit()._estimate
+        return estimate.covariance.for_sampling(estimate.params)[0]
+
+    def _with_data(self, table: pd.DataFrame) -> "Model":
+        names = ("coords", "time", "crs", "field", "noise", "family", "solver")
+        return Model(self.formula, table, **{name: getattr(self, name) for name in names})
+
+
+def _default_field(n_responses: int) -> Term:
+    return Exponential()
+
+
+def _check_arguments(field: Any, noise: Any, family: str, solver: str) -> None:
+    if field is not None and not isinstance(field, Term):
+        raise InputError(
+            f"field takes a term or a sum of terms, such as bk.Exponential(), but got {field!r}."
+        )
+    if noise is not None and not isinstance(noise, Noise):
+        raise InputError(f"noise takes a bk.Noise, such as bk.Noise(variance=0.1), but got {noise!r}.")
+    options.one_of("family", family, ("gaussian",))
+    options.one_of("solver", solver, ("auto", "exact"))
