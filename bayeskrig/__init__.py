@@ -9,9 +9,11 @@ from bayeskrig.data.writing import write_predictions
 from bayeskrig.errors import InputError, KrigingWarning
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
+from bayeskrig.fits.storage import load
 from bayeskrig.model import Model
 from bayeskrig.priors import Prior
 from bayeskrig.terms.eof import EOF
+from bayeskrig.terms.multivariate import LMC, Conditional, Convolution, MultiMatern, Separable, Shifted
 from bayeskrig.terms.persistent import Persistent
 from bayeskrig.terms.stationary import Exponential, Gaussian, Matern, Spherical
 from bayeskrig.terms.varying import Varying
@@ -19,6 +21,9 @@ from bayeskrig.terms.white import Microscale, Noise
 
 __all__ = [
     "EOF",
+    "LMC",
+    "Conditional",
+    "Convolution",
     "Exponential",
     "Gaussian",
     "InputError",
@@ -26,17 +31,21 @@ __all__ = [
     "Matern",
     "Microscale",
     "Model",
+    "MultiMatern",
     "Noise",
     "Persistent",
     "PointFit",
     "Posterior",
     "Prior",
+    "Separable",
+    "Shifted",
     "Spherical",
     "Varying",
     "compare",
     "cross_validate",
     "datasets",
     "grid",
+    "load",
     "read_table",
     "write_predictions",
 ]

@@ -19,6 +19,7 @@ from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
 from bayeskrig.solvers.choice import check_repeats, solver_for
 from bayeskrig.terms.base import Term
+from bayeskrig.terms.multivariate import LMC
 from bayeskrig.terms.stationary import Exponential
 from bayeskrig.terms.white import Noise
 from bayeskrig.threads import blas_threads
@@ -200,7 +201,7 @@ class Model:
 
 
 def _default_field(n_responses: int) -> Term:
-    return Exponential()
+    return LMC() if n_responses > 1 else Exponential()
 
 
 def _check_arguments(field: Any, noise: Any, family: str, solver: str) -> None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayeskrig import options
 from bayeskrig.data.encoder import Encoder, as_table
-from bayeskrig.fits import averages, coefficients, prediction
+from bayeskrig.fits import averages, coefficients, cokriging, prediction
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.solvers.choice import check_repeats
 
@@ -99,6 +99,31 @@ class Fit:
     def varying_coefficients(self, new: Any, *, prob: float = 0.95) -> xr.Dataset:
         """Each coefficient of the `Varying` terms, its mean in the formula included, along `covariate`."""
         return coefficients.varying_coefficients(self, new, prob)
+
+    def error_covariance(self, new: Any, *, target: str = "latent") -> xr.DataArray:
+        """The covariance between the responses' prediction errors at each place, on the model's scale.
+
+        Its last dimensions are `response` and `other_response`, and its diagonal is `predict`'s `sd` squared.
+        """
+        return cokriging.error_covariance(self, new, target)
+
+    def predict_collocated(
+        self, new: Any, *, target: str = "latent", scale: str = "model", prob: float = 0.95
+    ) -> xr.Dataset:
+        """Collocated cokriging: `predict`, where each row of `new` also uses the responses that it holds.
+
+        Rows do not inform one another, so a secondary variable on a fine grid costs no large system.
+        `target="observed"` completes the row's measurement, and returns the values it holds as they are.
+        """
+        return cokriging.predict_collocated(self, new, target, scale, prob)
+
+    def spatial_regression(self, response: str, new: Any, *, prob: float | None = None) -> xr.DataArray:
+        """The regression of one latent response on the others at the same place (Lan, 13 and 14).
+
+        Along `term` are the `Intercept`, which takes in the covariates of `new`, a slope for each other
+        response, and the `residual_variance`, all on the model's scale. `prob` works as in `covariance`.
+        """
+        return cokriging.spatial_regression(self, response, new, prob)
 
     def condition(self, data: Any) -> Self:
         """The same parameters and coefficients, kriging from these observations alone."""

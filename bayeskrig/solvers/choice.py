@@ -7,10 +7,11 @@ from bayeskrig.data.arrays import Observations, unique_rows
 from bayeskrig.errors import InputError
 from bayeskrig.solvers.base import Solver
 from bayeskrig.solvers.dense import DenseSolver
+from bayeskrig.solvers.kronecker import KroneckerSolver
 from bayeskrig.solvers.panel import PanelSolver
 
 # The first that suits is taken.
-SOLVERS: list[type[Solver]] = [PanelSolver, DenseSolver]
+SOLVERS: list[type[Solver]] = [PanelSolver, KroneckerSolver, DenseSolver]
 
 
 def solver_for(covariance: Covariance, observations: Observations) -> Solver:
