@@ -34,6 +34,8 @@ class Parameter:
     shape: tuple[int, ...] = ()
     dims: tuple[str, ...] = ()
     start: Any = None
+    # Whether it is a variance whose root has a half-normal prior, so that zero is an ordinary value.
+    half_normal: bool = False
 
     @property
     def free(self) -> bool:
@@ -56,7 +58,8 @@ def declare(
 ) -> Parameter:
     """A parameter from what the user gave. `closed` lets a fixed value lie on the lower bound."""
     if setting is None:
-        return Parameter(name, default, None, shape, dims, start)
+        half_normal = closed and default.distribution == "Gamma" and default.parameters["alpha"] == 0.5
+        return Parameter(name, default, None, shape, dims, start, half_normal)
     if isinstance(setting, Prior):
         _check_prior(name, setting, within, shape)
         return Parameter(name, setting, None, shape, dims, start)
@@ -143,6 +146,13 @@ class Space:
         for coordinate in self._coordinates:
             flags[coordinate.index] = coordinate.bounds > 0
         return flags
+
+    @cached_property
+    def half_normal(self) -> Any:
+        """The entries that are logarithms of variances with a half-normal root."""
+        return np.flatnonzero(
+            [p.half_normal for p in self.parameters if p.free for _ in range(prod(p.shape))]
+        )
 
     def start(self) -> dict[str, Any]:
         """The declared starting values, or the prior's median where they lie outside its support."""

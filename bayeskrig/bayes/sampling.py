@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayeskrig.bayes import chains, diagnostics, idata, laplace
+from bayeskrig.bayes.folding import Folded
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import warn
 from bayeskrig.estimators.optimise import guarded
@@ -60,7 +61,9 @@ def _draw(
     if space.size:
         # A variance that the point fit put at zero is far out in the tail of its prior.
         vector = np.where(space.bounded, np.clip(space.pack(start), -10, 10), space.pack(start))
-        return chains.run(laplace.whiten(log_posterior(solver), vector), finish, settings, rng)
+        folded = Folded(log_posterior(solver), space.half_normal)
+        target = laplace.whiten(folded, folded.fold(vector))
+        return chains.run(target, lambda draws, rng: finish(folded.unfold(draws), rng), settings, rng)
     shape = settings.chains, settings.draws
     results = finish(np.empty((settings.chains * settings.draws, 0)), rng)
     stacked = {name: values.reshape(*shape, *values.shape[1:]) for name, values in results.items()}
