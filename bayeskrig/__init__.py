@@ -1,6 +1,6 @@
 """Bayesian kriging on PyMC and ArviZ."""
 
-from bayeskrig import datasets
+from bayeskrig import datasets, plot
 from bayeskrig.assess.comparison import compare
 from bayeskrig.assess.cross_validation import cross_validate
 from bayeskrig.data.grids import grid
@@ -46,6 +46,7 @@ __all__ = [
     "datasets",
     "grid",
     "load",
+    "plot",
     "read_table",
     "write_predictions",
 ]

@@ -1,0 +1,6 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. Matplotlib is imported on first use."""
+
+from bayeskrig.plot.estimates import eigenfunction, parameters
+from bayeskrig.plot.maps import predictions
+
+__all__ = ["eigenfunction", "parameters", "predictions"]

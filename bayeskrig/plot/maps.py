@@ -1,0 +1,85 @@
+"""Maps of predictions."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskrig import options
+from bayeskrig.data.columns import listing
+from bayeskrig.data.coordinates import read_crs
+from bayeskrig.errors import InputError
+from bayeskrig.plot.canvas import axes, literal, paint
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def predictions(
+    result: xr.Dataset | xr.DataArray, statistic: str = "mean", *, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """A map of what `predict` returned or, with one coordinate, a curve with its interval.
+
+    `statistic` is one of its variables, or `"width"` for the interval's. A DataArray, such as the result of
+    `exceedance`, is drawn as it is. Choose one time and response first, with `.sel`. Further keywords, such
+    as `cmap` and `vmax`, go to matplotlib.
+    """
+    values, label = _chosen(result, statistic)
+    names = _axes_of(values, result.attrs)
+    columns = [
+        array.transpose(*values.dims).values.ravel()
+        for array in xr.broadcast(values, *map(values.coords.get, names))
+    ]
+    ax = axes(ax)
+    if len(names) == 1:
+        order = np.argsort(columns[1])
+        (line,) = ax.plot(columns[1][order], columns[0][order], **style)
+        if isinstance(result, xr.Dataset) and statistic in ("mean", "median"):
+            band = (result[end].values.ravel()[order] for end in ("lower", "upper"))
+            ax.fill_between(columns[1][order], *band, color=line.get_color(), alpha=0.25, lw=0)
+        ax.set(xlabel=literal(names[0]), ylabel=literal(label))
+    else:
+        style = {"cmap": "magma" if statistic in ("sd", "width") else "viridis"} | style
+        geographic = read_crs(result.attrs.get("crs"))[1]
+        paint(ax, np.column_stack(columns[1:]), columns[0], names, geographic, label, **style)
+    return ax
+
+
+def _chosen(result: Any, statistic: str) -> tuple[xr.DataArray, str]:
+    """The values to draw, and their label."""
+    if isinstance(result, xr.DataArray):
+        return result, str(result.name or "")
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"a map takes the result of predict(), but got a {type(result).__name__}.")
+    options.one_of("statistic", statistic, (*map(str, result.data_vars), "width"))
+    subject = result.attrs.get("responses", "")
+    for name in ("response", "covariate"):
+        subject = result[name].values.ravel()[0] if name in result.coords else subject
+    if statistic == "width":
+        values, label = (
+            result["upper"] - result["lower"],
+            f"width of {100 * result.attrs.get('prob', 0.95):g}% interval",
+        )
+    else:
+        values, label = result[statistic], statistic
+    scale = " (model scale)" if result.attrs.get("scale") == "model" else ""
+    return values, f"{subject}{scale}: {label}" if subject else label
+
+
+def _axes_of(values: xr.DataArray, attrs: Mapping[str, Any]) -> list[str]:
+    """The one or two coordinates to draw along, if nothing else varies."""
+    names = [name for name in np.atleast_1d(attrs.get("coords", [])).tolist() if name in values.coords]
+    varying = [name for name in names if values[name].to_series().nunique() > 1] if len(names) > 2 else names
+    varying = [name for name in varying if values[name].ndim]
+    if not 1 <= len(varying) <= 2:
+        raise InputError(
+            f"a map needs one or two coordinates that vary, but these values have {listing(varying) or 'none'}. "
+            "Give the result of predict(), and take one slice of it if there are three."
+        )
+    spatial = {dim for name in varying for dim in values[name].dims}
+    for name in (*(dim for dim in values.dims if dim not in spatial), attrs.get("time")):
+        if (name in values.dims or name in values.coords) and len(np.unique(values[name])) > 1:
+            way = f".sel({name}=...)" if name in values.dims else f"rows of one {name} in the new data"
+            raise InputError(f"the values vary over {name!r}, but a map shows one. Choose it with {way}.")
+    return varying
