@@ -45,7 +45,7 @@ class EOF(Term):
 
     # What the point fit settles: K, α, the mean λ_k, and the most precision that the data give a weight.
     components: int = state(0)
-    alpha: float = state(1.0)
+    alpha: float = state()
     mean_variance: float = state(1.0)
     information: float = state(1.0)
     # The prior's weights are this orthogonal matrix times a Bartlett factor. A point fit has plain weights.
@@ -61,14 +61,9 @@ class EOF(Term):
         eof_options.check_folds(self.folds)
 
     def bind(self, domain: Domain, name: str) -> Self:
-        """Until a fit settles them, the prior has provisional values of the rank and the smoothing."""
         bound = super().bind(domain, name)
         eof_options.check_domain(bound)
-        count, variance = len(domain.sites), float(domain.variance[0])
-        rank = 1 if isinstance(self.rank, str) else int(np.max(self.rank))
-        smoothing = count / 100 if isinstance(self.smoothing, str | Prior) else float(np.max(self.smoothing))
-        bound = bound.settle(rank, smoothing, count * variance, domain.n_times * count / variance)
-        return bound.with_state(rotation=np.eye(bound._sampled_size()))
+        return bound
 
     def settle(self, rank: int, smoothing: float, mean_variance: float, information: float) -> Self:
         """The term of a point fit."""
@@ -97,6 +92,9 @@ class EOF(Term):
         return points.memo[splines]
 
     def parameters(self) -> list[Parameter]:
+        if self.alpha is None:  # Until a fit settles the rank, only the prior's settings are known.
+            given = [self._smoothing(self.smoothing)] if isinstance(self.smoothing, float | Prior) else []
+            return [self._scale(), *given]
         if not self.components:
             return []
         if self.rotation is None:
@@ -126,7 +124,7 @@ class EOF(Term):
     def weights(self, params: Params) -> Array:
         """The loadings' weights on the spline basis, in a column for each component."""
         if not self.components:
-            return np.zeros((len(self.splines() if self.rotation is None else self.rotation), 0))
+            return np.zeros((len(self.splines()), 0))
         if self.rotation is None:
             return params[self.key("weights")]
         factor = bartlett.assemble(self.name, params, len(self.rotation), self.components)

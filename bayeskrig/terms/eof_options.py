@@ -85,7 +85,7 @@ def check_domain(term: "EOF") -> None:
             f"EOF has rank={term.rank!r}, but {len(domain.sites)} sites at {domain.n_times} times support at "
             f"most {highest_rank(term)}. Lower the rank, or leave it to cross-validation."
         )
-    term._scale()
+    term.parameters()
     if not isinstance(term.always_train, str | None):
         named_sites(term, complain=True)
 

@@ -38,9 +38,8 @@ def draw(term: "EOF", kriging: "Kriging", rng: np.random.Generator) -> Floats:
     points, loadings = data.points, term.loadings(params, data.points)
     others = replace(covariance, terms=tuple(other for other in covariance.terms if other.name != term.name))
     standard = rng.standard_normal((_times(term, points), term.components))
-    drawn = draw_field(others, params, points, 1, rng) + covariance.noise.draw(
-        params, points.response, data.row, data.sd, 1, rng
-    )
+    drawn = draw_field(others, params, points, 1, rng)
+    drawn += covariance.noise.draw(params, points.response, data.row, data.sd, 1, rng)
     drawn += (loadings * standard[points.time]).sum(axis=1, keepdims=True)
     residuals = kriging.regression.data @ np.vstack([[1.0], -kriging.draw_shifts(1, rng)])
     np.add.at(standard, points.time, loadings * kriging.factor.solve(residuals - drawn))

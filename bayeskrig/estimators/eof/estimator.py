@@ -30,8 +30,9 @@ def penalized_likelihood(
     _require_full_rank(problem)
     stationary = problem.stationary(THOROUGH)
     if isinstance(term.rank, int) and (term.rank == 0 or isinstance(term.smoothing, float)):
-        fit = _fit(problem, stationary, term.rank, term.alpha)
-        estimate = _estimate(problem, fit, term.alpha)
+        smoothing = max(_smoothings(term), default=1.0)
+        fit = _fit(problem, stationary, term.rank, smoothing)
+        estimate = _estimate(problem, fit, smoothing)
     else:
         fit, estimate = _tuned(problem, stationary, rng)
     if problem.is_inflated(fit):
