@@ -1,4 +1,4 @@
-"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. Matplotlib is imported on first use."""
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from bayeskrig.plot.estimates import eigenfunction, parameters
 from bayeskrig.plot.maps import predictions

@@ -74,7 +74,7 @@ def _axes_of(values: xr.DataArray, attrs: Mapping[str, Any]) -> list[str]:
     varying = [name for name in varying if values[name].ndim]
     if not 1 <= len(varying) <= 2:
         raise InputError(
-            f"a map needs one or two coordinates that vary, but these values have {listing(varying) or 'none'}. "
+            f"a map needs one or two coordinates that vary, but got {listing(varying) or 'none'}. "
             "Give the result of predict(), and take one slice of it if there are three."
         )
     spatial = {dim for name in varying for dim in values[name].dims}

@@ -1,0 +1,1 @@
+"""A study: a model file, its data, and the run that the command line makes of them."""
