@@ -90,9 +90,13 @@ class Kriging:
         trend = design @ (regression.least_squares[:, None] + regression.basis @ shifts)
         return trend + field[: len(points)] + correction
 
+    @cached_property
+    def _inverse_diagonal(self) -> Floats:
+        return self.factor.inverse_diagonal()
+
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """Each observation's error, and its variance, when kriged from all the others (Dubrule, 1983)."""
-        spread, diagonal = self.factor.solved @ self.coefficients.spread, self.factor.inverse_diagonal()
+        spread, diagonal = self.factor.solved @ self.coefficients.spread, self._inverse_diagonal
         # An observation that alone determines a coefficient has next to no precision left.
         precision = np.maximum(diagonal - np.einsum("ij,ij->i", spread, spread), 1e-12 * diagonal)
         return self.weights / precision, 1 / precision

@@ -139,9 +139,11 @@ class Model:
         progressbar: bool = True,
         **kwargs: Any,
     ) -> Posterior:
-        """The posterior, by nutpie's NUTS, started from the point fit `init` (by default, `fit()`).
+        """The posterior, started from the point fit `init` (by default, `fit()`).
 
-        `cores` limits how many chains run at once. Further keywords, such as `target_accept`, go to
+        The sampler is nutpie's NUTS. With few parameters, an exact independence sampler goes first, checks
+        itself, and leaves the work to NUTS if it fails. `cores` limits how many chains run at once. Any
+        other keyword, such as `target_accept=0.99` or `sampler="nuts"`, asks for NUTS and goes to
         `nutpie.sample`. Ctrl-C keeps the draws so far.
         """
         from bayeskrig.bayes.chains import Settings

@@ -170,6 +170,16 @@ class Space:
     def unpack(self, vector: Floats) -> dict[str, Any]:
         return self.fixed | {c.name: c.constrain(vector)[0] for c in self._coordinates}
 
+    def unpack_with_prior(self, vector: Floats) -> tuple[dict[str, Any], float]:
+        """The parameters, and the log prior density of the vector."""
+        params, total = dict(self.fixed), 0.0
+        for coordinate in self._coordinates:
+            params[coordinate.name], derivative, _ = coordinate.constrain(vector)
+            total += (
+                coordinate.prior.log_density(params[coordinate.name])[0] + np.log(abs(derivative))
+            ).sum()
+        return params, total
+
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         """One set of parameters from the prior."""
         return self.fixed | {c.name: c.prior.quantile(rng.random(c.shape))[()] for c in self._coordinates}

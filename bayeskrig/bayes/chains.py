@@ -1,6 +1,6 @@
-"""Run NUTS chains side by side, with one progress bar, and stop them cleanly on Ctrl-C.
+"""Run chains side by side, with one progress bar, and stop them cleanly on Ctrl-C.
 
-nutpie calls the density through Python, so threads would queue for the interpreter: long chains get a process
+The density is evaluated through Python, so threads would queue for the interpreter: long chains get a process
 each. They share a small mapped file with the parent, for their progress and for the order to stop.
 """
 
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ class Settings:
     def of(
         cls, draws: int, tune: int, chains: int, progressbar: bool, keywords: dict[str, Any]
     ) -> "Settings":
-        keywords = {"target_accept": 0.9} | keywords
+        keywords = dict(keywords)
         cores = keywords.pop("cores", None)
         cores = cpu_count() if cores is None else cores
         for name, value in {"draws": draws, "tune": tune, "chains": chains, "cores": cores}.items():
@@ -58,9 +59,12 @@ class Settings:
 
 
 def _check_keywords(keywords: dict[str, Any]) -> None:
+    if not keywords:
+        return
     from nutpie import _lib
 
-    for name in keywords.keys() - {"adaptation"}:
+    options.one_of("sampler", keywords.get("sampler", "nuts"), ("nuts",))
+    for name in keywords.keys() - {"adaptation", "sampler"}:
         try:
             _lib.PyNutsSettings.LowRank(0).update({name: keywords[name]})
         except (AttributeError, TypeError, ValueError) as error:
@@ -78,27 +82,56 @@ class Chain:
         return len(self.statistics["diverging"])
 
 
+class Counter:
+    """One chain's line to the parent: its progress goes out, and the order to stop comes in."""
+
+    def __init__(self, path: Path, index: int) -> None:
+        self._board, self._index = np.asarray(np.memmap(path, np.int64, "r+")), index
+
+    def tick(self, draws: int = 1) -> None:
+        self._board[self._index] += draws
+
+    @property
+    def done(self) -> int:
+        return int(self._board[self._index])
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self._board[-1])
+
+
+# Makes one chain from a seed, or None if it was stopped before it had draws.
+type Worker = Callable[[int, Counter], Chain | None]
+
+
+def columns(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
 def run(target: Whitened, finish: Finish, settings: Settings, rng: np.random.Generator) -> Chain:
-    """All the chains, stacked as chains × draws."""
+    """NUTS chains, stacked as chains × draws."""
+    begun = time.perf_counter()
+    target(np.zeros(len(target.centre)))
+    seconds = (time.perf_counter() - begun) * 8 * settings.chains * (settings.draws + settings.tune)
+    return run_each(partial(_nuts_chain, target, finish, settings), settings, seconds, rng)
+
+
+def run_each(worker: Worker, settings: Settings, seconds: float, rng: np.random.Generator) -> Chain:
+    """All the chains, stacked as chains × draws. `seconds` is about how long one core would take."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder) / "progress"
         board = np.memmap(path, np.int64, "w+", shape=settings.chains + 1)
-        executor = _executor(target, settings)
+        executor = _executor(settings, seconds)
         seeds = rng.integers(2**62, size=settings.chains).tolist()
         try:
-            futures = [
-                executor.submit(_chain, target, finish, settings, s, path, k) for k, s in enumerate(seeds)
-            ]
+            futures = [executor.submit(_chain, worker, seed, path, k) for k, seed in enumerate(seeds)]
             _watch(futures, board, settings)
         finally:
             board[-1] = 1
         return _stack([future.result() for future in futures], settings)
 
 
-def _executor(target: Whitened, settings: Settings) -> Executor:
-    begun = time.perf_counter()
-    target(np.zeros(len(target.centre)))
-    expected = (time.perf_counter() - begun) * 8 * settings.chains * (settings.draws + settings.tune)
+def _executor(settings: Settings, expected: float) -> Executor:
     if settings.cores == 1 or expected < _WORTH_PROCESSES:
         return ThreadPoolExecutor(1)
     # Ctrl-C reaches every process of a terminal's job, and the parent alone should act on it.
@@ -119,28 +152,30 @@ def _watch(futures: list[Future[Any]], board: Any, settings: Settings) -> None:
             progress.update(task, completed=int(board[:-1].sum()))
 
 
-def _chain(
-    target: Whitened, finish: Finish, settings: Settings, seed: int, path: Path, index: int
-) -> Chain | None:
-    board = np.memmap(path, np.int64, "r+")
-    if board[-1]:
-        return None
+def _chain(worker: Worker, seed: int, path: Path, index: int) -> Chain | None:
+    counter = Counter(path, index)
     with blas_threads():
-        trace = _nuts(target, settings, seed, board, index)
-        if trace is None:
-            return None
-        statistics = {name: trace["sample_stats"][name].values[0] for name in (*_STATISTICS, "logp")}
-        vectors = target.vector(trace["posterior"]["z"].values[0])
-        return Chain(finish(vectors, np.random.default_rng(seed)), statistics)
+        return None if counter.stopped else worker(seed, counter)
 
 
-def _nuts(target: Whitened, settings: Settings, seed: int, board: Any, index: int) -> Any:
+def _nuts_chain(
+    target: Whitened, finish: Finish, settings: Settings, seed: int, counter: Counter
+) -> Chain | None:
+    trace = _nuts(target, settings, seed, counter)
+    if trace is None:
+        return None
+    statistics = {name: trace["sample_stats"][name].values[0] for name in (*_STATISTICS, "logp")}
+    vectors = target.vector(trace["posterior"]["z"].values[0])
+    return Chain(finish(vectors, np.random.default_rng(seed)), statistics)
+
+
+def _nuts(target: Whitened, settings: Settings, seed: int, counter: Counter) -> Any:
     """One chain's trace, or None if it was stopped before it had draws."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     def record(z: Floats) -> dict[str, Floats]:
-        board[index] += 1
+        counter.tick()
         return {"z": np.array(z)}
 
     size = len(target.centre)
@@ -155,11 +190,13 @@ def _nuts(target: Whitened, settings: Settings, seed: int, board: Any, index: in
     )
     lengths = {"draws": settings.draws, "tune": settings.tune, "chains": 1, "cores": 1}
     quiet = {"progress_bar": False, "save_warmup": False, "blocking": False}
-    sampler = nutpie.sample(compiled, seed=seed, **lengths, **quiet, **settings.nutpie)
-    while not board[-1]:
+    sampler = nutpie.sample(
+        compiled, seed=seed, **lengths, **quiet, **{"target_accept": 0.9} | settings.nutpie
+    )
+    while not counter.stopped:
         with suppress(TimeoutError):
             return sampler.wait(timeout=0.1)
-    return sampler.abort() if board[index] > settings.tune + _FEWEST_DRAWS else sampler.cancel()
+    return sampler.abort() if counter.done > settings.tune + _FEWEST_DRAWS else sampler.cancel()
 
 
 def _stack(chains: list[Chain | None], settings: Settings) -> Chain:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskrig.bayes.laplace import Density
+from bayeskrig.bayes.laplace import Density, Whitened
 from bayeskrig.data.arrays import Floats
 
 # The log of the variance at which the coordinate turns logarithmic, relative to the prior's median.
@@ -35,6 +35,18 @@ class Folded:
         size = np.clip(np.abs(folded[..., self.entries]), 1e-12, 300)
         vector[..., self.entries] = _KNEE + 2 * np.log(np.sinh(size))
         return vector
+
+    def reflect(self, target: Whitened) -> Whitened:
+        """The same Gaussian approximation, at the mirror image of its mode that lies in the positive half."""
+        sign = np.ones(len(target.centre))
+        sign[self.entries] = np.where(target.centre[self.entries] < 0, -1, 1)
+        scale = np.diag(sign) if target.scale is None else sign[:, None] * target.scale
+        return Whitened(target.density, sign * target.centre, scale)
+
+    def log_jacobian(self, folded: Floats) -> float:
+        """The change of variables, on the positive half alone: the other half is its mirror image."""
+        w = folded[self.entries]
+        return float(np.log(2 / np.tanh(w)).sum()) if (w > 0).all() else -np.inf
 
     def __call__(self, folded: Floats) -> tuple[float, Floats]:
         value, gradient = self.density(self.unfold(folded))

@@ -1,16 +1,17 @@
 """The posterior of a Gaussian model.
 
-NUTS sees the covariance parameters alone. Coefficients and scores are drawn afterwards, exactly, given each
+The sampler sees the covariance parameters alone. Coefficients and scores are drawn afterwards, exactly, given each
 draw. The density is that of `Model.to_pymc()` with the coefficients integrated out, evaluated without a graph.
 """
 
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeskrig.bayes import chains, diagnostics, idata, laplace
+from bayeskrig.bayes import chains, diagnostics, idata, independence, laplace
 from bayeskrig.bayes.folding import Folded
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import warn
@@ -32,9 +33,8 @@ def sample(model: "Model", point: PointFit, settings: chains.Settings, rng: np.r
     covariance, start = point._estimate.covariance.for_sampling(point._estimate.params)
     solver = solver_for(covariance, model._observations)
     pointwise = len(model._observations) * settings.chains * settings.draws <= POINTWISE_LIMIT
-    finish = partial(_finish, solver, pointwise)
     with blas_threads(solver.width):
-        drawn = _draw(solver, start, finish, settings, rng)
+        drawn = _draw(solver, start, partial(_record, pointwise), settings, rng)
         template = _quantities(Kriging(solver, start, "prior"), rng)
     groups: dict[str, dict[str, Floats]] = defaultdict(dict)
     for key, values in drawn.results.items():
@@ -55,19 +55,49 @@ def log_posterior(solver: Solver) -> laplace.Density:
 
 
 def _draw(
-    solver: Solver, start: Params, finish: chains.Finish, settings: chains.Settings, rng: np.random.Generator
+    solver: Solver,
+    start: Params,
+    record: independence.Record,
+    settings: chains.Settings,
+    rng: np.random.Generator,
 ) -> chains.Chain:
     space = solver.covariance.space
-    if space.size:
-        # A variance that the point fit put at zero is far out in the tail of its prior.
-        vector = np.where(space.bounded, np.clip(space.pack(start), -10, 10), space.pack(start))
-        folded = Folded(log_posterior(solver), space.half_normal)
-        target = laplace.whiten(folded, folded.fold(vector))
-        return chains.run(target, lambda draws, rng: finish(folded.unfold(draws), rng), settings, rng)
-    shape = settings.chains, settings.draws
-    results = finish(np.empty((settings.chains * settings.draws, 0)), rng)
-    stacked = {name: values.reshape(*shape, *values.shape[1:]) for name, values in results.items()}
-    return chains.Chain(stacked, {"diverging": np.zeros(shape, bool)})
+    if not space.size:
+        kriging, shape = Kriging(solver, start, "prior"), (settings.chains, settings.draws)
+        results = chains.columns([record(kriging, rng) for _ in np.ndindex(shape)])
+        stacked = {name: values.reshape(*shape, *values.shape[1:]) for name, values in results.items()}
+        return chains.Chain(stacked, {"diverging": np.zeros(shape, bool)})
+    # A variance that the point fit put at zero is far out in the tail of its prior.
+    vector = np.where(space.bounded, np.clip(space.pack(start), -10, 10), space.pack(start))
+    folded = Folded(log_posterior(solver), space.half_normal)
+    target = laplace.whiten(folded, folded.fold(vector))
+    if space.size <= independence.LARGEST and not settings.nutpie:
+        positive = folded.reflect(target)
+        drawn = independence.run(
+            partial(_evaluate, solver, folded, positive), record, space.size, settings, rng
+        )
+        if drawn is not None:
+            return drawn
+
+    def finish(draws: Floats, rng: np.random.Generator) -> dict[str, Any]:
+        states = (Kriging(solver, space.unpack(vector), "prior") for vector in folded.unfold(draws))
+        return chains.columns([record(state, rng) for state in states])
+
+    return chains.run(target, finish, settings, rng)
+
+
+def _evaluate(
+    solver: Solver, folded: Folded, target: laplace.Whitened, z: Floats
+) -> tuple[float, Kriging | None]:
+    """The log posterior without its gradient, and the factorisation that gave it."""
+    vector = target.vector(z)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        params, prior = solver.covariance.space.unpack_with_prior(folded.unfold(vector))
+        if np.isfinite(prior := prior + folded.log_jacobian(vector)):
+            kriging = Kriging(solver, params, "prior")
+            if np.isfinite(value := kriging.coefficients.log_likelihood + prior):
+                return value, kriging
+    return -np.inf, None
 
 
 def _quantities(kriging: Kriging, rng: np.random.Generator) -> dict[str, Quantity]:
@@ -78,17 +108,11 @@ def _quantities(kriging: Kriging, rng: np.random.Generator) -> dict[str, Quantit
     return found
 
 
-def _finish(solver: Solver, pointwise: bool, vectors: Floats, rng: np.random.Generator) -> dict[str, Any]:
-    """The parameters of each draw, the quantities to report, and the leave-one-out log densities."""
-    space, found = solver.covariance.space, defaultdict(list)
-    kriging, last = None, None
-    for vector in vectors:
-        if kriging is None or not np.array_equal(vector, last):
-            kriging, last = Kriging(solver, space.unpack(vector), "prior"), vector
-        for name in kriging.params.keys() - space.fixed.keys():
-            found[f"free/{name}"].append(kriging.params[name])
-        for name, quantity in _quantities(kriging, rng).items():
-            found[f"reported/{name}"].append(quantity.value)
-        if pointwise:
-            found["pointwise/observed"].append(kriging.pointwise_log_likelihood().astype(np.float32))
-    return {name: np.array(values) for name, values in found.items()}
+def _record(pointwise: bool, kriging: Kriging, rng: np.random.Generator) -> dict[str, Any]:
+    """One draw: its parameters, the quantities to report, and the leave-one-out log densities."""
+    fixed = kriging.covariance.space.fixed
+    found = {f"free/{name}": value for name, value in kriging.params.items() if name not in fixed}
+    found |= {f"reported/{name}": quantity.value for name, quantity in _quantities(kriging, rng).items()}
+    if pointwise:
+        found["pointwise/observed"] = kriging.pointwise_log_likelihood().astype(np.float32)
+    return found
