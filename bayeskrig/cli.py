@@ -12,8 +12,14 @@ from bayeskrig import load, read_table, write_predictions
 from bayeskrig.errors import InputError
 from bayeskrig.study import run as runner
 from bayeskrig.study.file import Study
+from bayeskrig.study.tables import with_identifiers
 
-app = App(name="bayeskrig", help="Bayesian kriging, from a model file to maps.", result_action="return_value")
+app = App(
+    name="bayeskrig",
+    help="Bayesian kriging, from a model file to maps.",
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
 
 
 @app.command
@@ -63,8 +69,9 @@ def predict(
     """
     if out.resolve() in (fit.resolve(), sites.resolve()):
         raise InputError(f"the result would replace the input '{out}'. Give --out another name.")
-    result = load(fit).predict(read_table(sites), target=target, scale=scale, prob=prob)
-    write_predictions(result, out)
+    saved, table = load(fit), read_table(sites)
+    result = saved.predict(table, target=target, scale=scale, prob=prob)
+    write_predictions(with_identifiers(result, table, saved.model), out)
     print(f"Predictions at {result.sizes['point']:,} sites (target {target}, {scale} scale) are in {out}.")
 
 

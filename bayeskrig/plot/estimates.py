@@ -36,7 +36,7 @@ def parameters(posterior: Posterior, *, prob: float = 0.95, ax: "Axes | None" = 
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="posterior standard deviations from the posterior mean")
     values = [f"{row.mean:.3g} [{row.lower:.3g}, {row.upper:.3g}]" for row in table.itertuples()]
     ax.secondary_yaxis("right").set_ticks(rows, values)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    _legend_above(ax)
     return ax
 
 
@@ -77,8 +77,19 @@ def eigenfunction(
     ax.plot(x[order], point[order], mark, **{"color": "C1", "ms": 3, "label": "point estimate"} | style)
     ax.axhline(0, color="0.7", lw=0.8, zorder=0)
     ax.set(xlabel=literal(along), ylabel=label)
-    ax.legend(frameon=False)
+    _legend_above(ax)
     return ax
+
+
+def _legend_above(ax: "Axes") -> None:
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        columnspacing=1,
+        handletextpad=0.3,
+    )
 
 
 def count_eigenfunctions(fit: PointFit | Posterior) -> int:

@@ -7,6 +7,7 @@ from inspect import signature
 from pathlib import Path
 from typing import Any, Self
 
+from bayeskrig import options
 from bayeskrig.data.columns import suggestion
 from bayeskrig.errors import InputError
 from bayeskrig.model import Model
@@ -114,6 +115,10 @@ def _section(name: str, content: Any, file: str) -> dict[str, Any] | None:
         kind = _SECTIONS[name][key]
         if not isinstance(value, kind):
             raise InputError(f"{where} has {key} = {value!r}, but it must be {_KINDS.get(kind, 'a number')}.")
+        if kind is int:
+            options.count(f"{key} in {where}", value, least=int(key != "random_seed"))
+    if not 0 < content.get("target_accept", 0.5) < 1:
+        raise InputError(f"target_accept in {where} must lie between 0 and 1.")
     if len(content.keys() & {"file", "dataset", "spacing"}) > 1:
         raise InputError(f"{where} names more than one source. Keep one of file, dataset and spacing.")
     return content

@@ -4,18 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskrig import options
 from bayeskrig.assess.comparison import compare
-from bayeskrig.data.columns import find
+from bayeskrig.data.columns import find, numbers
 from bayeskrig.data.writing import write_csv, write_predictions
 from bayeskrig.description import build
 from bayeskrig.errors import InputError, warn
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
 from bayeskrig.fits.storage import save
+from bayeskrig.model import Model
 from bayeskrig.study import tables
 from bayeskrig.study.file import Study
 
@@ -27,16 +28,12 @@ def run(study: Study, data: Path | None, out: Path) -> None:
     study, table = _with_data(study, data)
     train, test = tables.split(table, study)
     model = build(study.description, train)
-    print(model, flush=True)
     if test is not None:
         model._encoder.observations(test)
-    for name in (study.sample or {}).keys() - {"random_seed", "target_accept"}:
-        options.count(name, (study.sample or {})[name])
-    cells, notes = (None, []) if study.map is None else tables.map_cells(model, table, study)
-    if cells is not None:
-        model._encoder.targets(cells)
+    cells, notes = _cells(model, table, study)
     out.mkdir(parents=True, exist_ok=True)
 
+    print(model, flush=True)
     point = model.fit(**study.fit)
     _keep(point, out, "point")
     fits: dict[str, AnyFit] = {point.method: point}
@@ -46,11 +43,11 @@ def run(study: Study, data: Path | None, out: Path) -> None:
     best = fits.get("posterior", point)
     if test is not None:
         _score(fits, test, out)
-        write_predictions(_held_out(best, test), out / "predictions.csv")
+        write_predictions(_held_out(best, test), out / "held_out.csv")
     mapped = None if cells is None else best.predict(cells, scale="data")
     if mapped is not None:
         print("", *notes, sep="\n", end="\n" * bool(notes))
-        write_predictions(mapped, out / "map.csv")
+        write_predictions(mapped, out / "predictions.csv")
     _draw(best, mapped, out)
     print(f"\nThe results are in {out}.")
 
@@ -75,10 +72,24 @@ def _with_data(study: Study, data: Path | None) -> tuple[Study, pd.DataFrame]:
     return study, table
 
 
+def _cells(model: Model, table: pd.DataFrame, study: Study) -> tuple[pd.DataFrame | None, list[str]]:
+    """The map's cells and the notes on them. A map that nobody asked for does not stop the run."""
+    if study.map is None:
+        return None, []
+    try:
+        cells, notes = tables.map_cells(model, table, study)
+        model._encoder.targets(cells)
+    except InputError as error:
+        if study.map:
+            raise
+        warn(f"there will be no map, unless [map] names a file of cells: {error}")
+        return None, []
+    return cells, notes
+
+
 def _keep(fit: AnyFit, out: Path, name: str) -> None:
     save(fit, out / f"{name}.nc")
     write_csv(fit.summary().reset_index(names="parameter"), out / "parameters.csv")
-    # A posterior's table repeats the point estimates, but only after the wait.
     print(f"\n{fit}", flush=True)
 
 
@@ -86,6 +97,7 @@ def _score(fits: Mapping[str, AnyFit], test: pd.DataFrame, out: Path) -> None:
     transformed = any(one.name != "identity" for fit in fits.values() for one in fit._encoder.transforms)
     scales = ("model", "data") if transformed else ("data",)
     scores = pd.concat({scale: compare(fits, test, scale=scale) for scale in scales}, names=["scale"])
+    scores.insert(0, "aspe", scores["rmse"] ** 2)
     write_csv(scores.reset_index(), out / "comparison.csv")
     print(
         f"\nHeld-out comparison on {len(test):,} rows\n{scores.to_string(float_format='{:.4f}'.format)}",
@@ -96,10 +108,11 @@ def _score(fits: Mapping[str, AnyFit], test: pd.DataFrame, out: Path) -> None:
 def _held_out(fit: AnyFit, test: pd.DataFrame) -> xr.Dataset:
     """Predictions of the held-out measurements, beside the measurements."""
     known = fit._encoder.select(test)
-    known = known[known[list(fit.model.responses)].notna().any(axis="columns")]
-    predicted = fit.predict(known, target="observed", scale="data")
-    observed = known[list(fit.model.responses)].to_numpy(float, na_value=float("nan"))
-    return predicted.assign(observed=(predicted["mean"].dims, observed.reshape(predicted["mean"].shape)))
+    observed = np.column_stack([numbers(known[name]) for name in fit.model.responses])
+    seen = ~np.isnan(observed).all(axis=1)
+    predicted = fit.predict(test[seen], target="observed", scale="data")
+    predicted["observed"] = predicted["mean"].copy(data=observed[seen].reshape(predicted["mean"].shape))
+    return tables.with_identifiers(predicted, test[seen], fit.model)
 
 
 def _draw(fit: AnyFit, mapped: xr.Dataset | None, out: Path) -> None:

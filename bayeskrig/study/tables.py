@@ -1,11 +1,14 @@
 """A study's tables: the rows to fit, the rows held out, and the cells of its map."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from bayeskrig import datasets
@@ -16,7 +19,7 @@ from bayeskrig.data.formula import parse
 from bayeskrig.data.grids import grid
 from bayeskrig.data.reading import read_table
 from bayeskrig.data.tables import with_coordinates
-from bayeskrig.errors import InputError
+from bayeskrig.errors import InputError, KrigingWarning
 from bayeskrig.model import Model
 from bayeskrig.study.file import Study
 
@@ -70,6 +73,20 @@ def split(table: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, pd.DataFrame
         else:
             test[header] = np.nan
     return train, test
+
+
+def with_identifiers(result: xr.Dataset, sites: pd.DataFrame, model: Model) -> xr.Dataset:
+    """Predictions labelled with the sites' other columns of text or whole numbers, such as station codes."""
+    taken = {*result.variables, *result.dims, "crs", "fid", "geometry", "spatial_ref"}
+    taken |= set(find(model._encoder.columns, sites.columns).values())
+    for name, column in sites.items():
+        # netCDF allows few signs in a name.
+        if str(name).lower() not in taken and name not in taken and re.fullmatch(r"\w[\w .-]*", str(name)):
+            if isinstance(column.dtype, pd.StringDtype):
+                result = result.assign_coords({name: ("point", column.to_numpy(object, na_value=""))})
+            elif column.dtype.kind in "iu" and not column.hasnans:
+                result = result.assign_coords({name: ("point", column.to_numpy(int))})
+    return result
 
 
 def map_cells(model: Model, table: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, list[str]]:
@@ -140,7 +157,9 @@ def _position(model: Model, table: pd.DataFrame) -> Floats:
 def _krige(name: str, model: Model, known: pd.DataFrame, cells: pd.DataFrame, drift: list[str]) -> Floats:
     formula = f"`{name}` ~ " + " + ".join(["1", *(f"`{other}`" for other in drift)])
     known = known.sample(min(len(known), _MOST_ROWS), random_state=0)
-    values = Model(formula, known, coords=model.coords, crs=model.crs).fit().predict(cells)["mean"].values
+    # Doubts about this helper model would be mistaken for doubts about the user's.
+    with warnings.catch_warnings(action="ignore", category=KrigingWarning):
+        values = Model(formula, known, coords=model.coords, crs=model.crs).fit().predict(cells)["mean"].values
     # The formula may take a root or a logarithm of a covariate that is never negative.
     lowest = numbers(known[name]).min()
     return np.maximum(values, lowest / 2) if lowest >= 0 else values
