@@ -96,6 +96,7 @@ def test_a_guess_is_announced(read, content, message):
     [
         ("\n\n" + CLEAN.replace("0.5", "<0.5"), "'rain' holds '<0.5' in row 6"),
         (CLEAN.replace("1385", "about 1385"), "'elevation' holds 'about 1385' in row 3"),
+        ("x,z\n1,bdl\n2,bdl\n3,bdl\n4,1.2\n5,3.3\n", "'z' holds 'bdl' in row 2.*bk.read_table"),
         ("x,z\n1,3 m\n2,4 m\n", "'z' holds '3 m' in row 2"),
         ("x,z\nkm,m\n1,3\n2,4\n", "'x' holds 'km' in row 2"),
         (CLEAN.replace("1993-12-15", "winter"), "'date' holds 'winter' in row 3"),
@@ -149,6 +150,12 @@ def test_codes_among_whole_numbers_and_short_rows_are_reported(read):
 
 def test_spaces_separate_when_nothing_else_does(read):
     assert read("# x y\n 1.5  2\n-3.0  4\n").to_dict("list") == {"x": [1.5, -3.0], "y": [2, 4]}
+
+
+def test_a_month_is_its_first_day(read):
+    with pytest.warns(KrigingWarning, match="two-digit"):
+        months = read("t,z\nJan-05,1\n1993-2,2\nMarch 1993,3\n4/1993,4\n").t
+    assert months.astype(str).tolist() == ["2005-01-01", "1993-02-01", "1993-03-01", "1993-04-01"]
 
 
 def test_times_with_a_zone_are_given_in_utc(read):

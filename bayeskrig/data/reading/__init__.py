@@ -1,5 +1,6 @@
 """Tables from files, as people really save them."""
 
+import re
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
@@ -54,7 +55,8 @@ def read_table(
     try:
         return mark_missing(_read(path, sheet, encoding, spelling), spelling.missing)
     except InputError as error:
-        raise InputError(f"{path.name}: {error}") from error.__cause__
+        hint = " The keywords are those of bk.read_table." if re.search(r"[Gg]ive .*\w=", str(error)) else ""
+        raise InputError(f"{path.name}: {error}{hint}") from error.__cause__
     except OSError as error:
         raise InputError(f"'{path}' cannot be read: {error.strerror or error}.") from error
 

@@ -60,8 +60,12 @@ def _holds_numbers(cells: pd.Series) -> bool:
     if _holds_codes(cells):
         return False
     numbers = cells.str.fullmatch(ANY_NUMBER)
-    if numbers.all() or cells.str.fullmatch(_DECORATED).mean() < 0.5:
-        return bool(numbers.all())
+    if numbers.all():
+        return True
+    # A word such as "bdl" may fill most cells of a number column, but is only one of its values.
+    meant = cells.str.fullmatch(_DECORATED)
+    if meant.mean() < 0.5 and meant[~cells.duplicated()].mean() <= 0.5:
+        return False
     stray = cells[~numbers]
     if cells.str.fullmatch("[0-9A-Z_-]*[0-9][0-9A-Z_-]*").all() and not stray.str.endswith("-").any():
         warn(

@@ -11,13 +11,15 @@ from bayeskrig.errors import InputError, warn
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]{0,6}\.?"
 _CLOCK = r"(?:[T ][0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+][0-9:]{2,5}))?)?"
 _YEAR = "[12][0-9]{3}"
-_YEAR_FIRST = rf"{_YEAR}[-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}{_CLOCK}|{_YEAR}[-/](?:0[1-9]|1[0-2])"
+_YEAR_FIRST = rf"{_YEAR}[-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}{_CLOCK}|{_YEAR}[-/](?:0?[1-9]|1[0-2])"
 _YEAR_LAST = rf"([0-9]{{1,2}})([-/.])([0-9]{{1,2}})[-/.](?:{_YEAR}|[0-9]{{2}}){_CLOCK}"
+# Excel shows a month as Jan-93.
+_SHORT_MONTH = rf"{_MONTH}-[0-9]{{2}}"
 _NAMED = (
     rf"(?:[0-9]{{1,2}}\.?[- ]?{_MONTH}[- ]?|{_MONTH} [0-9]{{1,2}},? )(?:{_YEAR}|[0-9]{{2}}){_CLOCK}"
     rf"|(?:{_MONTH}[- ]|[0-9]{{1,2}}/){_YEAR}"
 )
-DATE = f"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED})"
+DATE = f"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}|{_SHORT_MONTH})"
 
 
 def to_dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
@@ -59,6 +61,7 @@ def _day_comes_first(cells: pd.Series) -> bool:
 
 def _parse(cell: str, dayfirst: bool) -> datetime:
     numeric = re.fullmatch(_YEAR_LAST, cell)
+    cell = f"1-{cell}" if re.fullmatch(_SHORT_MONTH, cell) else cell
     time = parser.parse(cell, default=datetime(2000, 1, 1), dayfirst=dayfirst and numeric is not None)
     # dateutil swaps day and month unasked when that makes a date valid.
     if numeric and time.day != int(numeric[1 if dayfirst else 3]):
