@@ -13,6 +13,8 @@ from bayeskrig.data.transforms import Transform
 from bayeskrig.errors import InputError
 
 MIN_SITES = 3
+# Results use these names, beside those of the coordinates and the time.
+_RESERVED = {"point", "response", "draw", "mean", "median", "sd", "lower", "upper"}
 
 
 def column_names(names: Any, role: str) -> tuple[str, ...]:
@@ -31,6 +33,8 @@ def check_roles(coords: tuple[str, ...], time: Any, sd: tuple[str, ...], respons
         raise InputError(f"time takes the name of one column that is not a coordinate, not {time!r}.")
     if len(sd) not in (0, len(responses)):
         raise InputError(f"sd names {len(sd)} columns for {len(responses)} responses. Give one, or one each.")
+    for name in {*coords, time} & _RESERVED:
+        raise InputError(f"predictions use the name {name!r} themselves. Rename that column.")
     for name in {*coords, time} & {*responses}:
         raise InputError(f"{name!r} is a response, so it cannot also be a coordinate or the time.")
 

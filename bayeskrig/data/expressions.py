@@ -80,6 +80,8 @@ class Evaluator:
         match node:
             case ast.Name(name) if self.formula.columns_of(name):
                 return self.table[self.formula.label(name)]
+            case ast.Attribute(ast.Name("np"), "pi"):
+                return np.pi
             case ast.Constant(int() | float() as number):
                 return np.float64(number)
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as operator], [ast.Constant(str() as text)]):
@@ -126,9 +128,13 @@ class Evaluator:
         x = self._number(node.args[0])
         state = self.learned.setdefault(ast.unparse(node), {})
         finite = np.isfinite(x)
-        if not finite.any():
+        # A value from training stands in for the others, whose results are then blanked.
+        stand_in = state.setdefault("stand_in", np.max(x, where=finite, initial=-np.inf))
+        if not np.isfinite(stand_in):
             raise ValueError("its argument has no finite value")
-        value = TRANSFORMS[name](np.where(finite, x, x[finite][0]), *options, **named, _state=state)
+        value = TRANSFORMS[name](
+            np.where(finite, x, stand_in), *options, **named, _state=state.setdefault("own", {})
+        )
         value = getattr(value, "__wrapped__", value)
         value = np.column_stack(list(value.values())) if isinstance(value, dict) else np.array(value, float)
         value[~finite] = np.nan

@@ -15,8 +15,8 @@ MAX_TERMS = 2_000
 
 # Each column's name gives way to a plain alias before parsing, so any name serves: `yield`, dist.m, µg.
 _TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]+)` | "[^"]*" | '[^']*' | \d[\d.]*(?:[eE][+-]?\d+)? | (?:True|False|None)\b
-    | (?P<name>[^\W\d][\w.\u0300-\u036f]*+)(?!\s*(?:\(|=(?!=))) | [^\W\d][\w.]*""",
+    r"""`(?P<quoted>[^`]+)` | "[^"]*" | '[^']*' | \d[\d.]*(?:[eE][+-]?\d+)? | (?:True|False|None|np\.pi)\b
+    | (?P<name>[^\W\d][\w.\u0300-\u036f]*+)(?!\s*(?:\(|=(?!=))) | [^\W\d][\w.]* | \^""",
     re.VERBOSE,
 )
 _ALIAS = re.compile(r"""_c(\d+)_|"[^"]*"|'[^']*'""")
@@ -98,7 +98,9 @@ def _alias(text: str) -> tuple[str, tuple[str, ...]]:
 
     def replace(token: re.Match[str]) -> str:
         name = token["quoted"] or token["name"]
-        return f"_c{names.setdefault(name, len(names))}_" if name else token[0]
+        if name:
+            return f"_c{names.setdefault(name, len(names))}_"
+        return "**" if token[0] == "^" else token[0]
 
     aliased = _TOKEN.sub(replace, text)
     depth = 0
@@ -123,7 +125,9 @@ def _most_terms(node: Any) -> float:
     symbol = node.operator.symbol
     if symbol == "|":
         raise ValueError("grouping with | is not part of the notation")
-    if symbol in ("**", "^"):
+    if symbol == "**":
+        if sizes[0] == 1:
+            raise ValueError("outside I() a power only crosses terms, so a square is I(x**2)")
         power = float(getattr(node.args[1], "token", "inf"))
         return float("inf") if power > 8 else min(sizes[0], MAX_TERMS + 1) ** power
     return sum(sizes) + (sizes[0] * sizes[1] if symbol in (":", "*", "/", "in") else 0)

@@ -15,6 +15,8 @@ from bayeskrig.errors import InputError
 
 # A column this close to the span of the earlier ones, relative to its length, adds only rounding error.
 _COLLINEAR = 1e-11
+# Whole numbers held as text are taken for codes of classes, if there are at most this many.
+_MOST_CODES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,8 @@ class Regression:
                 cause = "is constant, so it is collinear with the intercept"
             raise InputError(
                 f"the covariate {self.names[j]!r} {cause} where {self.formula.response!r} is observed, so "
-                "its coefficient cannot be estimated. Remove it from the formula."
+                "its coefficient cannot be estimated. Remove it from the formula, or centre it if it is a "
+                "power or a spline."
             )
 
 
@@ -139,8 +142,13 @@ def _is_categorical(value: Any) -> bool:
     distinct = pd.Series(value.unique(), dtype=object)
     parsed = pd.to_numeric(distinct, errors="coerce")
     if parsed.notna().all():
-        # Whole numbers kept as text are codes.
-        return all(isinstance(v, str) for v in distinct) and bool((parsed % 1 == 0).all())
+        codes = all(isinstance(v, str) for v in distinct) and bool((parsed % 1 == 0).all())
+        if codes and len(distinct) > _MOST_CODES:
+            raise InputError(
+                f"column {value.name!r} holds {len(distinct)} different whole numbers as text. Convert it to "
+                f"numbers, or write C({value.name}) if they are codes."
+            )
+        return codes
     if parsed.notna().mean() > 0.5:
         try:
             numbers(value)

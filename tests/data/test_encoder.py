@@ -73,6 +73,7 @@ def test_a_missing_response_is_a_row_left_out_whatever_else_the_row_holds():
         ({}, {"crs": "nonsense"}, "not a known coordinate system"),
         ({}, {"coords": ("x", "x")}, "one to three different"),
         ({}, {"coords": ("x", "north")}, "no column 'north'"),
+        ({"draw": 1}, {"time": "draw"}, "Rename that column"),
         ({}, {"binary": True}, "binary response"),
     ],
 )

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bayeskrig.data.encoder import Encoder
 from bayeskrig.datasets import meuse
-from bayeskrig.errors import InputError
+from bayeskrig.errors import InputError, KrigingWarning
 
 MEUSE = meuse()
 
@@ -81,6 +81,7 @@ def test_headers_may_differ_in_case_and_spaces_unless_that_is_ambiguous():
         ("zinc + log(zinc) ~ 1", "appears twice"),
         ("zinc ~ log(zinc)", "both sides"),
         ("zinc ~ log(dist)", r"'log\(dist\)' in the formula is not finite in rows 12, 15"),
+        ("zinc ~ dist + dist^2", r"a square is I\(x\*\*2\)"),
         ("zinc ~ I(2)", "does not depend on any column"),
         ("zinc ~ sqrt(dist, dist)", "these arguments"),
         ("zinc ~ bs(dist, df=1000000000)", "at most 200"),
@@ -138,6 +139,23 @@ def test_a_stray_text_does_not_turn_numbers_into_categories():
     table = MEUSE.assign(elev=MEUSE.elev.astype(str).mask(MEUSE.index == 7, "n.d."))
     with pytest.raises(InputError, match=r"'elev' must hold numbers, but holds 'n.d.' in row 7"):
         encode("zinc ~ elev", table)
+
+
+def test_many_whole_numbers_held_as_text_are_not_taken_for_codes():
+    with pytest.raises(InputError, match=r"Convert it to numbers, or write C\(copper\)"):
+        encode("zinc ~ copper", MEUSE.astype({"copper": str}))
+
+
+def test_a_caret_is_a_power_with_a_powers_precedence():
+    design = encode("zinc ~ I(1 + 2 * dist^2) + sin(np.pi * dist)").observations(MEUSE).design
+    assert design[:, 1:] == pytest.approx(np.c_[1 + 2 * MEUSE.dist**2, np.sin(np.pi * MEUSE.dist)])
+
+
+def test_a_target_outside_a_functions_domain_is_left_out_with_a_warning():
+    encoder = encode("zinc ~ bs(log(elev), df=4)")
+    for elevations, usable in [([-1.0, 99.0], [1]), ([-1.0, 0.0], [])]:
+        with pytest.warns(KrigingWarning, match="not finite in row"):
+            assert encoder.targets(MEUSE[:2].assign(elev=elevations)).source.tolist() == usable
 
 
 def test_levels_match_whatever_their_type_and_keep_a_categoricals_order():
