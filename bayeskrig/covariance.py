@@ -19,10 +19,14 @@ from bayeskrig.terms.white import Noise
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The sum of independent terms, and the error with which it is measured."""
+    """The sum of independent terms, and the error with which it is measured.
+
+    `neighbours` is how many the Vecchia approximation conditions on, or 0 for none: the exact covariance.
+    """
 
     terms: tuple[Term, ...]
     noise: Noise
+    neighbours: int = 0
 
     @classmethod
     def bind(cls, field: Term, noise: Noise, domain: Domain) -> "Covariance":
@@ -70,7 +74,7 @@ class Covariance:
     def for_sampling(self, params: Params) -> tuple["Covariance", dict[str, Any]]:
         """The covariance as the sampler sees it, and where to start, given a point fit."""
         parts, starts = zip(*(part.for_sampling(params) for part in self.components), strict=True)
-        sampled = Covariance(parts[:-1], parts[-1])
+        sampled = replace(self, terms=parts[:-1], noise=parts[-1])
         known = dict(params) | {name: value for start in starts for name, value in start.items()}
         start = sampled.space.start()
         for name in start.keys() & known.keys() - sampled.space.fixed.keys():

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskrig.data.arrays import Floats, Points
-from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.regression import Coefficients, Treatment
 from bayeskrig.simulation import draw_field
@@ -56,9 +55,7 @@ class Kriging:
 
     def predict(self, points: Points, design: Floats) -> Moments:
         """The latent field at some points, each on its own."""
-        smooth, explained = self.factor.krige(points, self.factor.solved)
-        prior = self.covariance.field(self.params, Pairs.own(points))
-        return self.combine(smooth, prior - explained, design)
+        return self.combine(*self.factor.predict(points), design)
 
     def combine(self, smooth: Floats, variance: Floats, design: Floats) -> Moments:
         """Universal kriging of any linear functionals, from C Σ⁻¹ data and the simple kriging variance."""

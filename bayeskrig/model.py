@@ -17,7 +17,7 @@ from bayeskrig.errors import InputError
 from bayeskrig.estimators import ESTIMATORS
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
-from bayeskrig.solvers.choice import check_repeats, solver_for
+from bayeskrig.solvers.choice import check_repeats, solver_for, with_solver
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.multivariate import LMC
 from bayeskrig.terms.stationary import Exponential
@@ -51,6 +51,9 @@ class Model:
         A term or a sum of terms. The default is `Exponential()` for one response and `LMC()` for several.
     noise
         The measurement error. The default is an unknown variance for each response.
+    solver
+        `"exact"`, or `"vecchia"` to condition each value on its neighbours only, at a cost linear in the
+        number of sites. `"auto"` takes that beyond 3,000 values at one time.
     """
 
     formula: str | tuple[str, ...]
@@ -88,6 +91,7 @@ class Model:
         field = _default_field(len(encoder.responses)) if field is None else field
         observations = encoder.observations(table)
         covariance = Covariance.bind(field, noise, Domain.of(observations, encoder.responses))
+        covariance = with_solver(covariance, observations, solver)
         check_repeats(covariance, observations)
         vars(self).update(
             formula=formula if isinstance(formula, str) else tuple(formula),
@@ -214,4 +218,4 @@ def _check_arguments(field: Any, noise: Any, family: str, solver: str) -> None:
     if noise is not None and not isinstance(noise, Noise):
         raise InputError(f"noise takes a bk.Noise, such as bk.Noise(variance=0.1), but got {noise!r}.")
     options.one_of("family", family, ("gaussian",))
-    options.one_of("solver", solver, ("auto", "exact"))
+    options.one_of("solver", solver, ("auto", "exact", "vecchia"))

@@ -21,27 +21,36 @@ def draw_field(
     field = np.zeros((len(points), draws))
     sites, which = points.distinct
     if covariance.persistent:
-        field += _draw(covariance.persistent, params, sites, draws, rng)[which]
+        field += _draw(covariance, covariance.persistent, params, sites, draws, rng)[which]
     times = group(points.time)
     if len(sites) ** 3 <= sum(len(rows) ** 3 for rows in times):
-        replicates = _draw(covariance.replicated, params, sites, len(times) * draws, rng)
+        replicates = _draw(covariance, covariance.replicated, params, sites, len(times) * draws, rng)
         slot = np.unique(points.time, return_inverse=True)[1]
         return field + replicates.reshape(len(sites), len(times), draws)[which, slot]
     for rows in times:
         own, index = points[rows].distinct
-        field[rows] += _draw(covariance.replicated, params, own, draws, rng)[index]
+        field[rows] += _draw(covariance, covariance.replicated, params, own, draws, rng)[index]
     return field
 
 
 def _draw(
-    terms: Sequence[Term], params: Params, sites: Points, draws: int, rng: np.random.Generator
+    covariance: Covariance,
+    terms: Sequence[Term],
+    params: Params,
+    sites: Points,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Floats:
     """Independent realisations. Only the terms without structure need a sites × sites matrix."""
     field = np.zeros((len(sites), draws))
     roots = [term.loadings(params, sites) for term in terms if term.low_rank]
     dense = [term for term in terms if not (term.low_rank or term.white)]
-    if dense:
-        require_matrices(len(sites), 6, "Simulate at fewer points, or use predict for each point on its own.")
+    if dense and covariance.neighbours:
+        from bayeskrig.solvers.vecchia import prior
+
+        field += prior.draw(covariance, dense, params, sites, rng.standard_normal(field.shape))
+    elif dense:
+        require_matrices(len(sites), 6, 'Simulate at fewer points, or give the model solver="vecchia".')
         roots.append(square_root(total(dense, params, Pairs.outer(sites))))
     for root in roots:
         field += root @ rng.standard_normal((root.shape[1], draws))

@@ -16,8 +16,6 @@ from bayeskrig.solvers.base import Solver
 from bayeskrig.solvers.choice import solver_for
 from bayeskrig.threads import blas_threads
 
-# Draws that a prediction mixes over. The Monte Carlo error is a twentieth of what the parameters add.
-COMPONENTS = 400
 # Numbers in the largest array of one chunk of targets.
 _CHUNK = 3_000_000
 
@@ -52,9 +50,9 @@ class Ensemble:
     def kriging(self, index: int = 0) -> Kriging:
         return self._only if len(self.sets) == 1 else self._krige(index)
 
-    def spaced(self, count: int = COMPONENTS) -> list[int]:
+    def spaced(self, count: int | None = None) -> list[int]:
         """At most this many sets, evenly spaced through the chains."""
-        count = min(count, len(self.sets))
+        count = min(count or self.solver.components, len(self.sets))
         return [index * len(self.sets) // count for index in range(count)]
 
     def conditioned(self, observations: Observations) -> "Ensemble":

@@ -57,6 +57,14 @@ class Factor(ABC):
         cross = self.cross(targets)
         return cross @ solved, np.einsum("ij,ji->i", cross, self.solve(cross.T)) if variance else None
 
+    def prior_variance(self, targets: Points) -> Floats:
+        return self.solver.covariance.field(self.params, Pairs.own(targets))
+
+    def predict(self, targets: Points) -> tuple[Floats, Floats]:
+        """C Σ⁻¹ data, and the simple kriging variance."""
+        smooth, explained = self.krige(targets, self.solved)
+        return smooth, self.prior_variance(targets) - explained
+
 
 class Solver(ABC):
     """A covariance and observations, laid out once for many sets of parameters."""
@@ -77,6 +85,11 @@ class Solver(ABC):
     @abstractmethod
     def width(self) -> int:
         """The numbers that kriging holds for each target, which sets the size of a chunk."""
+
+    @property
+    def components(self) -> int:
+        """Draws that a prediction mixes over. The Monte Carlo error is a twentieth of what they add."""
+        return 400
 
     @abstractmethod
     def structure(self, params: Params) -> Sequence[Array]:

@@ -1,5 +1,7 @@
 """Pick the solver from the covariance's structure and the pattern of gaps."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayeskrig.covariance import Covariance
@@ -12,9 +14,38 @@ from bayeskrig.solvers.panel import PanelSolver
 
 # The first that suits is taken.
 SOLVERS: list[type[Solver]] = [PanelSolver, KroneckerSolver, DenseSolver]
+# "auto" approximates once the exact solver would factorise a larger matrix, at about a second a gradient.
+_LARGEST_EXACT = 3000
+# Beyond this many neighbours the likelihood gains little (Guinness, 2018), and its cost grows as their cube.
+_NEIGHBOURS = 30
+
+
+def with_solver(covariance: Covariance, observations: Observations, solver: str) -> Covariance:
+    """The covariance, marked as approximate if the model's `solver` asks for that or leaves it to us."""
+    coupled = [term for term in covariance.terms if term.persistent or getattr(term, "dynamics", None)]
+    if solver == "vecchia" and coupled:
+        raise InputError(
+            f'solver="vecchia" needs independent times, but {coupled[0]!r} ties them together. '
+            'Use solver="exact", or leave that out of the field.'
+        )
+    if solver == "auto" and not coupled and _largest_matrix(covariance, observations) > _LARGEST_EXACT:
+        solver = "vecchia"
+    return replace(covariance, neighbours=_NEIGHBOURS if solver == "vecchia" else 0)
+
+
+def _largest_matrix(covariance: Covariance, observations: Observations) -> int:
+    """About the side of the matrix that an exact solver needs for the terms that have no structure."""
+    if all(term.low_rank or term.white for term in covariance.terms):
+        return 0
+    size = int(np.bincount(observations.points.time).max())
+    return size // covariance.domain.n_responses if KroneckerSolver.suits(covariance, observations) else size
 
 
 def solver_for(covariance: Covariance, observations: Observations) -> Solver:
+    if covariance.neighbours:
+        from bayeskrig.solvers.vecchia.solver import VecchiaSolver
+
+        return VecchiaSolver(covariance, observations)
     chosen = next(solver for solver in SOLVERS if solver.suits(covariance, observations))
     return chosen(covariance, observations)
 

@@ -17,8 +17,18 @@ def require_matrices(size: int, count: float, advice: str = "") -> None:
     """Raise unless `count` matrices of size × size fit in memory."""
     needed, available = 8 * count * size**2, physical_memory()
     if needed > available:
-        advice = advice or "Use field=bk.RandomEffects(), which never forms such a matrix, or fewer sites."
+        advice = advice or 'Use solver="vecchia" or field=bk.RandomEffects(), which form no such matrix.'
         raise InputError(
             f"the exact covariance of {size:,} values needs about {needed / 1e9:,.0f} GB, but this machine "
             f"has {available / 1e9:,.0f} GB. {advice}"
+        )
+
+
+def require_neighbourhoods(count: int, size: int) -> None:
+    """Raise unless `count` of the Vecchia approximation's blocks of size × size fit in memory."""
+    needed, available = count * (5 * size**2 + 50 * size), physical_memory()
+    if needed > available:
+        raise InputError(
+            f"the Vecchia approximation of {count:,} values needs about {needed / 1e9:,.0f} GB, but this "
+            f"machine has {available / 1e9:,.0f} GB. Use field=bk.RandomEffects(), or fewer points."
         )

@@ -1,0 +1,1 @@
+"""The Vecchia approximation. Importing its modules imports numba."""
