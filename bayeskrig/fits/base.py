@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayeskrig import options
 from bayeskrig.data.encoder import Encoder, as_table
-from bayeskrig.fits import averages, coefficients, cokriging, prediction
+from bayeskrig.fits import averages, coefficients, cokriging, eigenfunctions, prediction
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.solvers.choice import check_repeats
 
@@ -124,6 +124,18 @@ class Fit:
         response, and the `residual_variance`, all on the model's scale. `prob` works as in `covariance`.
         """
         return cokriging.spatial_regression(self, response, new, prob)
+
+    def eigenfunctions(self, new: Any = None, prob: float = 0.95) -> xr.Dataset:
+        """`mean`, `lower` and `upper` of the `EOF` term's eigenfunctions, along `component`.
+
+        They are orthogonal over the sites, with a mean square of one, and `new` defaults to the sites. A
+        point fit's band comes from a Gaussian approximation to the posterior.
+        """
+        return eigenfunctions.eigenfunctions(self, new, prob)
+
+    def scores(self, prob: float = 0.95) -> xr.Dataset:
+        """`mean`, `lower` and `upper` of what multiplies each of `eigenfunctions` at each time."""
+        return eigenfunctions.scores(self, prob)
 
     def condition(self, data: Any) -> Self:
         """The same parameters and coefficients, kriging from these observations alone."""

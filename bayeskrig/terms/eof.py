@@ -1,7 +1,7 @@
 """Empirical orthogonal functions: a few smooth patterns, learnt from replicates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from bayeskrig.domain import Domain
 from bayeskrig.parameters import Parameter, Params, Setting, declare
 from bayeskrig.priors import Prior
 from bayeskrig.splines import SplineBasis
-from bayeskrig.terms import bartlett, eof_options, eof_scores
+from bayeskrig.terms import eof_options, eof_scores
 from bayeskrig.terms.base import Quantity, Term, state
 
 if TYPE_CHECKING:
@@ -30,26 +30,27 @@ class EOF(Term):
     candidates or "cv". Candidates are compared over `folds` groups of sites, leaving in every training set
     the sites of `always_train`: "boundary", a list of coordinates, or None.
 
-    The posterior keeps the point fit's rank and smoothing; `smoothing=Prior(...)` samples α instead. The
-    loadings √λ_k φ_k have independent Gaussian weights on the spline basis, with variance
-    1 / (1 / scale² + α roughness / λ), where λ is the point fit's mean λ_k. So `scale` sets the prior of the
-    components' variances. It is a number or a prior, and by default the residuals' standard deviation.
+    The posterior keeps the point fit's rank and smoothing; `smoothing=Prior(...)` samples α instead. Each of
+    its components is an amplitude times a shape. `variance` is the prior of the squared amplitudes, by
+    default scaled to the data. The shapes' weights on the spline basis are Gaussian, with the paper's penalty
+    as their precision, and `pin` removes their freedom of scale, sign and rotation.
     """
 
     rank: int | Sequence[int] | str = "cv"
     smoothing: float | Sequence[float] | Prior | str = "cv"
     _: KW_ONLY
-    scale: Setting = None
+    variance: Prior | None = None
     folds: int = 5
     always_train: Sequence[Any] | str | None = "boundary"
 
-    # What the point fit settles: K, α, the mean λ_k, and the most precision that the data give a weight.
+    # What the point fit settles: K, α, the mean square over the sites of the paper's constrained φ, and the
+    # most precision that the data can give a weight of a shape.
     components: int = state(0)
     alpha: float = state()
-    mean_variance: float = state(1.0)
+    mean_square: float = state(1.0)
     information: float = state(1.0)
-    # The prior's weights are this orthogonal matrix times a Bartlett factor. A point fit has plain weights.
-    rotation: Floats | None = state()  # noqa: RUF009
+    # For sampling, the weights of the point fit's eigenfunctions.
+    reference: Floats | None = state()  # noqa: RUF009
 
     estimator: ClassVar[str] = "ecm"
     low_rank: ClassVar[bool] = True
@@ -59,20 +60,17 @@ class EOF(Term):
         object.__setattr__(self, "smoothing", eof_options.checked_smoothing(self.smoothing))
         object.__setattr__(self, "always_train", eof_options.checked_sites(self.always_train))
         eof_options.check_folds(self.folds)
+        eof_options.check_variance(self.variance)
 
     def bind(self, domain: Domain, name: str) -> Self:
         bound = super().bind(domain, name)
         eof_options.check_domain(bound)
         return bound
 
-    def settle(self, rank: int, smoothing: float, mean_variance: float, information: float) -> Self:
+    def settle(self, rank: int, smoothing: float, mean_square: float = 1.0, information: float = 1.0) -> Self:
         """The term of a point fit."""
         return self.with_state(
-            components=rank,
-            alpha=smoothing,
-            mean_variance=mean_variance,
-            information=information,
-            rotation=None,
+            components=rank, alpha=smoothing, mean_square=mean_square, information=information
         )
 
     def splines(self, size: int = _MOST_FUNCTIONS) -> SplineBasis:
@@ -85,7 +83,7 @@ class EOF(Term):
 
     def basis(self, points: Points) -> Floats:
         """The value at each point of each function that the weights multiply."""
-        splines = self.splines() if self.rotation is None else self.splines(len(self.rotation))
+        splines = self.splines() if self.reference is None else self.splines(len(self.reference))
         if splines not in points.memo:
             sites, which = points.distinct
             points.memo[splines] = splines(sites.plane)[which]
@@ -94,29 +92,25 @@ class EOF(Term):
     def parameters(self) -> list[Parameter]:
         if self.alpha is None:  # Until a fit settles the rank, only the prior's settings are known.
             given = [self._smoothing(self.smoothing)] if isinstance(self.smoothing, float | Prior) else []
-            return [self._scale(), *given]
+            return [self._variance(), *given]
         if not self.components:
             return []
-        if self.rotation is None:
-            shape, dims = (len(self.splines()), self.components), (self.key("function"), "component")
-            prior = Prior("Normal", sigma=np.sqrt(self.domain.variance[0]))
-            return [
-                Parameter(self.key("weights"), prior, shape=shape, dims=dims),
-                self._smoothing(self.alpha),
-            ]
+        if self.reference is None:
+            weights = self._matrix("weights", len(self.splines()), np.sqrt(self.domain.variance[0]))
+            return [weights, self._smoothing(self.alpha)]
         smoothing = self._smoothing(self.smoothing if isinstance(self.smoothing, Prior) else self.alpha)
-        return [
-            *bartlett.parameters(self.name, len(self.rotation), self.components),
-            self._scale(),
-            smoothing,
-        ]
+        return [self._variance(), self._matrix("shape", len(self.reference), 1.0), smoothing]
+
+    def _matrix(self, name: str, size: int, sd: float) -> Parameter:
+        shape, dims = (size, self.components), (self.key("function"), "component")
+        return Parameter(self.key(name), Prior("Normal", sigma=sd), shape=shape, dims=dims)
 
     def _smoothing(self, setting: Setting) -> Parameter:
         return declare(self.key("smoothing"), setting, Prior("LogNormal"))
 
-    def _scale(self) -> Parameter:
-        setting = float(np.sqrt(self.domain.variance[0])) if self.scale is None else self.scale
-        return declare(self.key("scale"), setting, Prior("LogNormal"))
+    def _variance(self) -> Parameter:
+        each = self.domain.variance_parameter(self.key("variance"), self.variance)
+        return replace(each, shape=(self.components,), dims=("component",)) if self.components else each
 
     def coordinates(self) -> dict[str, Any]:
         return {"component": np.arange(1, self.components + 1)} if self.components else {}
@@ -125,35 +119,39 @@ class EOF(Term):
         """The loadings' weights on the spline basis, in a column for each component."""
         if not self.components:
             return np.zeros((len(self.splines()), 0))
-        if self.rotation is None:
+        if self.reference is None:
             return params[self.key("weights")]
-        factor = bartlett.assemble(self.name, params, len(self.rotation), self.components)
-        return self._prior_sd(params, len(self.rotation)) * (self.rotation @ factor)
+        sd = self._prior_sd(params[self.key("smoothing")])[: len(self.reference), None]
+        return (
+            sd * pin(params[self.key("shape")], sd * self.reference) * np.sqrt(params[self.key("variance")])
+        )
 
     def loadings(self, params: Params, points: Points) -> Array:
         return self.basis(points) @ self.weights(params)
 
-    def _prior_sd(self, params: Params, size: int) -> Array:
-        stiffness = self.splines().roughness[:size, None] / self.mean_variance
-        return (params[self.key("scale")] ** -2 + params[self.key("smoothing")] * stiffness) ** -0.5
+    def _prior_sd(self, alpha: Array) -> Array:
+        """Of each weight of a shape, whose mean square is about one: α φ'Ωφ is then -2 log prior."""
+        return (1 + alpha * self.mean_square * self.splines().roughness) ** -0.5
 
     def _sampled_size(self) -> int:
         """The functions up to where the prior is thirty times as precise as the data can be."""
         alpha = self.smoothing.quantile(0.05) if isinstance(self.smoothing, Prior) else self.alpha
-        roughness = self.splines().roughness
-        useful = np.sum(alpha * roughness / self.mean_variance < 30 * self.information)
-        return min(max(min(int(useful), _MOST_SAMPLED), _FEWEST_SAMPLED, self.components), len(roughness))
+        useful = int(np.sum(self._prior_sd(alpha) ** -2 < 30 * self.information))
+        return min(max(min(useful, _MOST_SAMPLED), _FEWEST_SAMPLED, self.components), len(self.splines()))
 
     def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
-        if not self.components or self.rotation is not None:
+        if not self.components or self.reference is not None:
             return self, {}
-        size, scale = self._sampled_size(), self._scale()
+        size, prior = self._sampled_size(), self._variance().prior
+        assert prior is not None
+        alpha = self.smoothing.median if isinstance(self.smoothing, Prior) else self.alpha
+        reference, roots, _ = _decompose(self.weights(params)[:size])
         start = {
-            scale.name: scale.prior.median if scale.prior else scale.value,
-            self.key("smoothing"): self.smoothing.median if isinstance(self.smoothing, Prior) else self.alpha,
+            "variance": np.clip(roots**2, prior.quantile(0.01), prior.quantile(0.99)),
+            "shape": np.clip(reference / self._prior_sd(alpha)[:size, None], -5, 5),
+            "smoothing": alpha,
         }
-        rotation, factor = bartlett.orient(self.weights(params)[:size], self._prior_sd(start, size))
-        return self.with_state(rotation=rotation), start | bartlett.take_apart(self.name, factor)
+        return self.with_state(reference=reference), {self.key(name): value for name, value in start.items()}
 
     def decompose(self, params: Params) -> tuple[Floats, Floats, Floats]:
         """The weights of the eigenfunctions, the roots of their eigenvalues, and the map to their scores.
@@ -161,9 +159,7 @@ class EOF(Term):
         The basis is orthonormal over the sites, so this is a singular value decomposition. Each
         eigenfunction has a mean square of one over the sites, and its largest weight is positive.
         """
-        left, roots, right = np.linalg.svd(self.weights(params), full_matrices=False)
-        signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(self.components)])
-        return left * signs, roots, (signs * roots)[:, None] * right
+        return _decompose(self.weights(params))
 
     def report(self, params: Params) -> dict[str, Quantity]:
         if not self.components:
@@ -189,3 +185,22 @@ class EOF(Term):
             return {}
         signs = np.copysign(1.0, (draws[function] * reference[function].value).sum(axis=-1, keepdims=True))
         return {name: signs * draws[name] for name in (function, score) if name in draws}
+
+
+def pin(standard: Array, directions: Array) -> Array:
+    """Standard normal columns z_k, conditioned on d_k'z_k = 1 and on d_j'z_k = 0 for j < k.
+
+    With the point fit's eigenfunctions as directions, that says that shape k holds exactly one unit of the
+    k-th and none of the earlier ones. Almost every covariance of this rank has exactly one such set of shapes
+    and amplitudes, as in an LDL' factorisation, so the posterior has no mirrored modes.
+    """
+    root = np.linalg.cholesky(directions.T @ directions)
+    axes = np.linalg.solve(root, directions.T)
+    fixed = np.triu(np.ones(np.shape(root))) * (axes @ standard)
+    return standard + axes.T @ (np.diag(1 / np.diag(root)) - fixed)
+
+
+def _decompose(weights: Floats) -> tuple[Floats, Floats, Floats]:
+    left, roots, right = np.linalg.svd(weights, full_matrices=False)
+    signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(len(roots))])
+    return left * signs, roots, (signs * roots)[:, None] * right

@@ -48,6 +48,14 @@ def check_folds(folds: Any) -> None:
         raise InputError(f"EOF has folds={folds!r}, but needs a whole number of at least 2.")
 
 
+def check_variance(variance: Any) -> None:
+    if variance is not None and not isinstance(variance, Prior):
+        raise InputError(
+            f"EOF has variance={variance!r}, but takes a bk.Prior or None: the penalized likelihood always "
+            "estimates the components' variances."
+        )
+
+
 def checked_sites(sites: Any) -> tuple[tuple[float, ...], ...] | str | None:
     if sites is None or (isinstance(sites, str) and sites == "boundary"):
         return sites

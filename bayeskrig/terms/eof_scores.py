@@ -47,4 +47,4 @@ def draw(term: "EOF", kriging: "Kriging", rng: np.random.Generator) -> Floats:
 
 
 def _times(term: "EOF", points: Points) -> int:
-    return max(term.domain.n_times, points.time.max() + 1)
+    return max(term.domain.n_times, int(points.time.max()) + 1)

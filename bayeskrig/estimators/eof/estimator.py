@@ -111,16 +111,24 @@ def _ranks(term: EOF, folds: list[Fold]) -> list[int]:
 
 
 def _estimate(problem: Problem, fit: Candidate, smoothing: float) -> Estimate:
-    variance = problem.variances(fit.params, fit.weights).sum() / max(fit.rank, 1)
-    precision = np.linalg.eigvalsh(problem.rest(fit.params)[0])[0] ** -1
-    information = problem.table.replicates.times * len(problem.table.sites) * precision
-    term = problem.term.settle(fit.rank, smoothing, float(variance), float(information))
+    term = _settled(problem, fit, smoothing)
     covariance = problem.covariance.with_term(term)
     known = covariance.space.fixed | problem.params(fit)
     params = {parameter.name: known[parameter.name] for parameter in covariance.space.parameters}
     count = problem.others.space.size + _degrees_of_freedom(problem, fit, smoothing)
     notes = _notes(problem, fit.rank, smoothing)
     return Estimate(covariance, params, fit.converged, count, history=fit.history, notes=notes)
+
+
+def _settled(problem: Problem, fit: Candidate, smoothing: float) -> EOF:
+    """The term with what the posterior's prior takes from this fit."""
+    if not fit.rank:
+        return problem.term.settle(0, smoothing)
+    variance = (fit.weights**2).sum()
+    mean_square = variance / problem.variances(fit.params, fit.weights).sum()
+    least_variance = np.linalg.eigvalsh(problem.rest(fit.params)[0])[0]
+    information = len(problem.observations) * variance / least_variance
+    return problem.term.settle(fit.rank, smoothing, float(mean_square), float(information))
 
 
 def _degrees_of_freedom(problem: Problem, fit: Candidate, smoothing: float) -> float:

@@ -62,7 +62,7 @@ class Problem:
     """
 
     def __init__(self, covariance: Covariance, observations: Observations, term: EOF) -> None:
-        self.term = term.settle(1, 1.0, 1.0, 1.0)
+        self.term = term.settle(1, 1.0)
         self.covariance, self.observations = covariance.with_term(self.term), observations
         self.others = replace(covariance, terms=tuple(t for t in covariance.terms if t.name != term.name))
         self.table = Table.of(observations, centred=bool(covariance.persistent))
