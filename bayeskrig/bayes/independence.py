@@ -2,7 +2,7 @@
 
 A draw costs about one log density, where NUTS takes some ten gradients. The proposal is frozen before the
 chains start, so they are exact whatever it is. It must pass a check before them and another after them;
-failing either, the caller turns to NUTS.
+failing those, even after learning from the failed chains, the caller turns to NUTS.
 """
 
 import time
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bayeskrig.bayes import chains, diagnostics
-from bayeskrig.bayes.proposal import Tailored, efficiency, normalised, tailor
+from bayeskrig.bayes.proposal import Tailor, Tailored, efficiency, normalised
 from bayeskrig.data.arrays import Floats
 
 # The log density at a point, with whatever `Record` needs of that point.
@@ -25,8 +25,9 @@ type Record = Callable[[Any, np.random.Generator], dict[str, Any]]
 LARGEST = 20
 _LEAST_EFFICIENCY = 0.1
 # Proposals are thinned until a draw is worth about this share of an independent one.
-_WORTH = 0.35
+_WORTH = 0.4
 _BURN = 10
+_ATTEMPTS = 3
 
 
 def run(
@@ -34,17 +35,28 @@ def run(
 ) -> chains.Chain | None:
     """Chains from a density that is roughly a standard normal, or None if a check fails."""
     begun = time.perf_counter()
-    tailored = tailor(lambda points: np.array([evaluate(z)[0] for z in points]), size, rng)
-    if tailored.efficiency < _LEAST_EFFICIENCY:
-        return None
-    steps = ceil(_WORTH * (2 - tailored.efficiency) / tailored.efficiency)
+    tailor = Tailor(lambda points: np.array([evaluate(z)[0] for z in points]), size, rng)
+    tailored = tailor.adapt()
     each = (time.perf_counter() - begun) / len(tailored.points)
-    seconds = each * (steps + 1.5) * settings.chains * settings.draws
-    worker = partial(_chain, evaluate, record, tailored, steps, settings)
-    drawn = chains.run_each(worker, settings, seconds, rng)
-    positions, log_weights = drawn.statistics.pop("position"), drawn.statistics.pop("log_weight")
-    interrupted = positions.shape[:2] != (settings.chains, settings.draws)
-    return drawn if interrupted or _trustworthy(positions, log_weights.ravel()) else None
+    for attempt in range(_ATTEMPTS):
+        if tailored.efficiency < _LEAST_EFFICIENCY:
+            break
+        steps = ceil(_WORTH * (2 - tailored.efficiency) / tailored.efficiency) + attempt
+        seconds = each * (steps + 1.5) * settings.chains * settings.draws
+        drawn = chains.run_each(
+            partial(_chain, evaluate, record, tailored, steps, settings), settings, seconds, rng
+        )
+        positions, candidates, weights = map(drawn.statistics.pop, ("position", "candidate", "log_weight"))
+        if positions.shape[:2] != (settings.chains, settings.draws) or _trustworthy(
+            positions, weights.ravel()
+        ):
+            return drawn
+        # The failed chains have found where the proposal is too thin.
+        candidates = candidates.reshape(-1, size)
+        tailor.absorb(candidates, weights.ravel() + tailored.proposal.log_density(candidates))
+        tailor.refit()
+        tailored = tailor.result()
+    return None
 
 
 def _trustworthy(positions: Floats, log_weights: Floats) -> bool:
@@ -54,11 +66,15 @@ def _trustworthy(positions: Floats, log_weights: Floats) -> bool:
     count = positions.shape[0] * positions.shape[1]
     if count < 400:
         return efficiency(log_weights) > _LEAST_EFFICIENCY
-    if not diagnostics.mixing(positions)[0].min() > 0.4 * _WORTH * count:
+    ess, r_hat = diagnostics.mixing(positions)
+    if not ess.min() > 0.4 * _WORTH * count or r_hat.max() > 1 + 30 / min(count, 4000):
         return False
     weights = normalised(log_weights) * len(log_weights)
     # Nearly equal weights can have any tail index, and do no harm.
-    return bool(weights.max() < 30 or array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right") < 0.7)
+    return bool(
+        weights.max() < max(30, len(weights) / 150)
+        or array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right") < 0.7
+    )
 
 
 def _chain(
@@ -96,7 +112,7 @@ def _chain(
         if draw >= _BURN:
             results.append(record(state, rng))
             found = {"logp": value, "acceptance_rate": accepted / steps, "diverging": False}
-            statistics.append(found | {"position": position, "log_weight": weights})
+            statistics.append(found | {"position": position, "candidate": batch, "log_weight": weights})
             counter.tick()
         if counter.stopped:
             break

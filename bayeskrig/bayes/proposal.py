@@ -1,7 +1,7 @@
 """A mixture of Student-t distributions, tailored to a density by adaptive importance sampling.
 
 Each round draws from the current mixture, reweights the draws of all rounds together (Cornuet et al., 2012),
-and refits by weighted EM. One wide, heavy-tailed component always stays in, as a defence of the tails.
+and refits by weighted EM. Each component has a wide, heavy-tailed twin, as a defence of the tails.
 """
 
 from collections.abc import Callable
@@ -13,15 +13,16 @@ from scipy.special import gammaln, logsumexp
 
 from bayeskrig.data.arrays import Floats
 
-_DEFENCE_SHARE, _DEFENCE_WIDTH, _DEFENCE_DEGREES = 0.1, 1.5, 4.0
+_DEFENCE_SHARE, _DEFENCE_WIDTH, _DEFENCE_DEGREES = 0.2, 1.5, 3.0
 _ROUNDS = 8
+_FLATTENING = 0.8
 # The efficiency at which further rounds no longer repay their cost.
-_GOOD = 0.6
+_GOOD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """Shares, centres, Cholesky factors and degrees of freedom. The last component is the defensive one."""
+    """Shares, centres, Cholesky factors and degrees of freedom. The second half are the defensive twins."""
 
     shares: Floats
     centres: Floats
@@ -30,13 +31,12 @@ class Proposal:
 
     @classmethod
     def defended(cls, shares: Floats, centres: Floats, covariances: Floats) -> "Proposal":
-        centre = shares @ centres
-        spread = np.tensordot(shares, covariances, 1) + (centres - centre).T * shares @ (centres - centre)
+        roots, count = np.linalg.cholesky(covariances), len(shares)
         return cls(
-            np.append(shares * (1 - _DEFENCE_SHARE), _DEFENCE_SHARE),
-            np.vstack([centres, centre]),
-            np.linalg.cholesky(np.concatenate([covariances, [_DEFENCE_WIDTH**2 * spread]])),
-            np.append(np.full(len(shares), 6.0 + 2 * len(centre)), _DEFENCE_DEGREES),
+            np.append(shares * (1 - _DEFENCE_SHARE), np.full(count, _DEFENCE_SHARE / count)),
+            np.vstack([centres, centres]),
+            np.concatenate([roots, (1 + _DEFENCE_WIDTH / np.sqrt(centres.shape[1])) * roots]),
+            np.repeat([6.0 + 2 * centres.shape[1], _DEFENCE_DEGREES], count),
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
@@ -84,26 +84,46 @@ def efficiency(log_weights: Floats) -> float:
     return float(1 / np.sum(normalised(log_weights) ** 2) / len(log_weights))
 
 
-def tailor(log_density: Callable[[Floats], Floats], size: int, rng: np.random.Generator) -> Tailored:
-    """Adapt to a density, given on rows of points, that is roughly a standard normal."""
-    batch = 100 + 30 * size
-    proposals = [Proposal.defended(np.ones(1), np.zeros((1, size)), 1.2 * np.eye(size)[None])]
-    points, values = np.empty((0, size)), np.empty(0)
-    while True:
-        fresh = proposals[-1].draw(batch, rng)
-        points, values = np.vstack([points, fresh]), np.append(values, log_density(fresh))
-        found = efficiency(values[-batch:] - proposals[-1].log_density(fresh))
-        if found == 0:
-            return Tailored(proposals[-1], 0.0, points, np.zeros(len(points)))
-        pooled = logsumexp([q.log_density(points) for q in proposals], axis=0) - np.log(len(proposals))
-        weights = normalised(values - pooled)
-        hopeless = len(proposals) >= 4 and 1 / np.sum(weights**2) < 0.03 * len(points)
-        if (found > _GOOD and len(proposals) > 1) or len(proposals) == _ROUNDS or hopeless:
-            # One batch judges a proposal noisily, so the draws of every round do it instead.
-            target = values - logsumexp(values - pooled) + np.log(len(points))
-            overall = 1 / np.sum(weights * np.exp(target - proposals[-1].log_density(points)))
-            return Tailored(proposals[-1], float(min(overall, 1.0)), points, weights)
-        proposals.append(_refit(points, weights, rng))
+class Tailor:
+    """Adapts a proposal to a density that is roughly a standard normal, and keeps every evaluation."""
+
+    def __init__(self, log_density: Callable[[Floats], Floats], size: int, rng: np.random.Generator) -> None:
+        self._log_density, self._size, self._rng = log_density, size, rng
+        self.proposal = Proposal.defended(np.ones(1), np.zeros((1, size)), 1.2 * np.eye(size)[None])
+        self._rounds: list[tuple[Proposal, int]] = []
+        self.points, self._values, self._pooled = np.empty((0, size)), np.empty(0), np.empty(0)
+
+    def absorb(self, points: Floats, values: Floats) -> None:
+        """Add draws of the current proposal, with the density's values there."""
+        self._rounds.append((self.proposal, len(points)))
+        self.points, self._values = np.vstack([self.points, points]), np.append(self._values, values)
+        shares = [q.log_density(self.points) + np.log(n / len(self.points)) for q, n in self._rounds]
+        self._pooled = logsumexp(shares, axis=0)
+
+    def refit(self) -> None:
+        # A flattened density draws components into the thin tails, where a chain would otherwise stick.
+        flattening = 1 / (1 + _FLATTENING / np.sqrt(self._size))
+        self.proposal = _refit(self.points, normalised(flattening * self._values - self._pooled), self._rng)
+
+    def result(self) -> Tailored:
+        """The current proposal, judged by the draws of every round: one round alone judges noisily."""
+        if not np.isfinite(self._values).any():
+            return Tailored(self.proposal, 0.0, self.points, self._values)
+        weights = normalised(self._values - self._pooled)
+        target = self._values - logsumexp(self._values - self._pooled) + np.log(len(weights))
+        second = np.sum(weights * np.exp(target - self.proposal.log_density(self.points)))
+        return Tailored(self.proposal, float(min(1 / second, 1.0)), self.points, weights)
+
+    def adapt(self) -> Tailored:
+        for done in range(1, _ROUNDS + 1):
+            fresh = self.proposal.draw(100 + 30 * self._size, self._rng)
+            self.absorb(fresh, self._log_density(fresh))
+            found = self.result()
+            hopeless = found.efficiency == 0 or (done >= 5 and found.efficiency < 0.03)
+            if hopeless or done == _ROUNDS or (done >= 4 and found.efficiency > _GOOD):
+                break
+            self.refit()
+        return found
 
 
 def _refit(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposal:
@@ -116,7 +136,7 @@ def _refit(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposa
     # Each estimate is shrunk towards the one before it in the hierarchy, as if by this many draws.
     pseudo = 2.0 * size
     overall = (effective * centred.T * weights @ centred + pseudo * np.eye(size)) / (effective + pseudo)
-    count = int(np.clip(effective / (30 + 2 * size**2), 1, 4))
+    count = int(np.clip(effective / (20 + 2 * size**2), 1, 7))
     side = np.argmax(centred @ rng.standard_normal((size, count)), axis=1) if count > 1 else 0
     membership = 0.05 / count + 0.95 * (side == np.arange(count)[:, None]) * np.ones(len(points))
     for _ in range(25 if count > 1 else 1):
@@ -125,8 +145,8 @@ def _refit(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposa
         centres = mass @ points / mass.sum(axis=1, keepdims=True)
         offsets = points - centres[:, None]
         scatter = effective * (offsets.mT * mass[:, None]) @ offsets
-        covariances = (scatter + pseudo * overall) / (effective * shares + pseudo)[:, None, None]
+        covariances = (scatter + size * overall) / (effective * shares + size)[:, None, None]
         proposal = Proposal.defended(shares, centres, covariances)
-        each = proposal.by_component(points)[:-1]
+        each = proposal.by_component(points)[:count]
         membership = np.exp(each - logsumexp(each, axis=0))
     return proposal
