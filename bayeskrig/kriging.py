@@ -65,11 +65,6 @@ class Kriging:
         variance = np.maximum(variance, 0) + np.einsum("ij,ij->i", unexplained, unexplained)
         return Moments(design @ self.beta + smooth @ law.residual, variance, lagrange)
 
-    def functional(self, cross: Floats, variance: Floats, design: Floats) -> Moments:
-        """Krige anything linear in the field, given its covariance with the data and its own variance."""
-        explained = np.einsum("ij,ji->i", cross, self.factor.solve(cross.T))
-        return self.combine(cross @ self.factor.solved, variance - explained, design)
-
     def unexplained(self, smooth: Floats, design: Floats) -> Floats:
         """U, such that not knowing the coefficients adds U U' to the errors' covariance."""
         return (design @ self.regression.basis - smooth[:, 1:]) @ self.coefficients.root

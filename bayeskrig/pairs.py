@@ -54,7 +54,8 @@ class Pairs:
     def distance(self) -> Floats:
         if self.is_outer:
             return cdist(self.a.position, self.b.position)
-        return np.linalg.norm(self.a.position[self.i] - self.b.position[self.j], axis=-1)
+        axes = zip(self.a.position.T, self.b.position.T, strict=True)
+        return np.sqrt(sum((x.take(self.i) - y.take(self.j)) ** 2 for x, y in axes))
 
     @cached_property
     def lag(self) -> tuple[Floats, ...]:

@@ -16,14 +16,11 @@ from bayeskrig.fits import prediction
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.fits.mixture import FIELDS
 from bayeskrig.kriging import Kriging, Moments
-from bayeskrig.pairs import Pairs
 
 if TYPE_CHECKING:
     from bayeskrig.fits.base import Fit
 
 _DRAWS = 2000
-# Pairs of points whose covariances are held at once.
-_PAIRS = 2_000_000
 
 
 def predict_average(
@@ -115,29 +112,18 @@ def _inside(fit: "Fit", targets: Targets, polygons: Any) -> list[Integers]:
 
 
 def _exact(ensemble: Ensemble, targets: Targets, blocks: list[Integers], prob: float) -> Floats:
-    """Each block's covariance with the data and with itself is a mean over its points."""
     found = []
     for chunk in ensemble.chunks(len(blocks), len(ensemble.observations)):
         points = [targets.points[rows] for rows in blocks[chunk]]
         design = np.array([targets.design[rows].mean(axis=0) for rows in blocks[chunk]])
 
         def moments(kriging: Kriging, points: list[Points] = points, design: Floats = design) -> Moments:
-            data = ensemble.observations.points
-            cross = np.array([_mean_covariance(kriging, block, data) for block in points])
-            own = np.array([_mean_covariance(kriging, block, block).mean() for block in points])
-            return kriging.functional(cross, own, design)
+            return kriging.combine(*kriging.factor.averages(points), design)
 
         found.append(ensemble.mix(moments).summarise(Transform(), prob))
+        for block in points:
+            block.forget()
     return np.concatenate(found, axis=1)
-
-
-def _mean_covariance(kriging: Kriging, block: Points, others: Points) -> Floats:
-    total, step = np.zeros(len(others)), max(_PAIRS // len(others), 1)
-    for start in range(0, len(block), step):
-        part = block[start : start + step]
-        total += kriging.covariance.field(kriging.params, Pairs.outer(part, others)).sum(axis=0)
-        part.forget()
-    return total / len(block)
 
 
 def _simulated(draws: Floats, blocks: list[Integers], prob: float) -> Floats:

@@ -33,7 +33,7 @@ def varying_coefficients(fit: "Fit", new: Any, prob: float) -> xr.Dataset:
     targets = encoder.targets(new, need_design=False)
     names = list(dict.fromkeys(name for _, term in terms for name in term.covariates))
     values = np.empty((len(FIELDS), len(names), len(targets)))
-    for chunk in ensemble.chunks(len(targets), len(ensemble.observations)):
+    for chunk in ensemble.chunks(len(targets), ensemble.solver.reach):
         points = targets.points[chunk]
         for k, name in enumerate(names):
             chosen = np.array(encoder.coefficients, object) == ("Intercept" if name == "1" else name)
@@ -53,12 +53,20 @@ def _moments(
     terms: list[tuple[bool, Varying]], name: str, points: Points, design: Floats, kriging: Kriging
 ) -> Moments:
     """cov(b_k(s), z(u)) = ρ(s, u) (T x(u))_k, summed over the terms that hold covariate k."""
-    pairs = Pairs.outer(points, kriging.solver.observations.points)
-    cross, variance = np.zeros(pairs.shape), np.zeros(len(points))
-    for lasting, term in terms:
-        if name in term.covariates:
-            k, matrix = term.covariates.index(name), term.matrix(kriging.params)
-            part = term.kernel.correlation(kriging.params, pairs) * (term.values(pairs.b) @ matrix[k])
-            cross += part if lasting else part * pairs.same_time
-            variance += matrix[k, k]
-    return kriging.functional(cross, variance, design)
+    params = kriging.params
+    holding = [
+        (lasting, term, term.covariates.index(name)) for lasting, term in terms if name in term.covariates
+    ]
+
+    def cross(pairs: Pairs) -> Floats:
+        found = np.zeros(pairs.shape)
+        for lasting, term, k in holding:
+            part = (
+                term.kernel.correlation(params, pairs)
+                * (term.values(pairs.b) @ term.matrix(params)[k])[pairs.j]
+            )
+            found += part if lasting else part * pairs.same_time
+        return found
+
+    variance = sum(term.matrix(params)[k, k] for _, term, k in holding)
+    return kriging.combine(*kriging.factor.functional(points, cross, variance), design)

@@ -46,12 +46,9 @@ class _Places:
 
     def joint(self, kriging: Kriging) -> _Joint:
         """C(s, s) - c' Σ⁻¹ c, plus what the unknown coefficients add."""
-        factor, law, index = kriging.factor, kriging.coefficients, self.index
-        cross = factor.cross(self.points)
-        smooth = cross @ factor.solved
+        law, index = kriging.coefficients, self.index
+        smooth, covariance = kriging.factor.joint(self.points, index)
         unexplained = kriging.unexplained(smooth, self.design)[index]
-        explained = cross[index] @ factor.solve(cross.T).T[index].mT
-        covariance = kriging.covariance.field(kriging.params, self.pairs) - explained
         mean, design = (
             self.design @ kriging.beta + smooth @ law.residual,
             self.design @ kriging.regression.basis,
@@ -69,7 +66,7 @@ def _places(fit: "Fit", targets: Targets, call: str) -> Iterator[_Places]:
     if size < 2:
         raise InputError(f"{call} needs several responses, but the model has one. Use predict.")
     starts = np.r_[np.unique(targets.row, return_index=True)[1], len(targets)]
-    for chunk in fit._ensemble.chunks(len(starts) - 1, size * len(fit._ensemble.observations)):
+    for chunk in fit._ensemble.chunks(len(starts) - 1, size * fit._ensemble.solver.reach):
         places = _Places(
             targets, np.arange(starts[chunk.start], starts[min(chunk.stop, len(starts) - 1)]), size
         )

@@ -1,7 +1,7 @@
 """What every solver provides: the likelihood and kriging for one structure of Σ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -10,10 +10,13 @@ import numpy as np
 
 from bayeskrig.autodiff import Array, primitive, untraced
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.data.arrays import Floats, Integers, Observations, Points
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.regression import Regression, Treatment
+
+# Pairs of points whose covariances are held at once.
+_PAIRS = 2_000_000
 
 
 class Factor(ABC):
@@ -65,6 +68,34 @@ class Factor(ABC):
         smooth, explained = self.krige(targets, self.solved)
         return smooth, self.prior_variance(targets) - explained
 
+    def joint(self, targets: Points, index: Integers) -> tuple[Floats, Floats]:
+        """As `predict`, with the errors' covariance among each row of `index`: the targets of one place."""
+        cross, pairs = self.cross(targets), Pairs(targets, targets, index[:, :, None], index[:, None, :])
+        explained = cross[index] @ self.solve(cross.T).T[index].mT
+        return cross @ self.solved, self.solver.covariance.field(self.params, pairs) - explained
+
+    def functional(
+        self, targets: Points, cross: Callable[[Pairs], Floats], variance: float
+    ) -> tuple[Floats, Floats]:
+        """As `predict`, for something that has this variance and this covariance with the observations."""
+        return self._linear(cross(Pairs.outer(targets, self.solver.observations.points)), variance)
+
+    def averages(self, blocks: Sequence[Points]) -> tuple[Floats, Floats]:
+        """As `predict`, for the field's mean over each block of points."""
+        cross = np.array([self._mean_covariance(block, self.solver.observations.points) for block in blocks])
+        return self._linear(cross, np.array([self._mean_covariance(block, block).mean() for block in blocks]))
+
+    def _linear(self, cross: Floats, variance: Floats | float) -> tuple[Floats, Floats]:
+        return cross @ self.solved, variance - np.einsum("ij,ji->i", cross, self.solve(cross.T))
+
+    def _mean_covariance(self, block: Points, others: Points) -> Floats:
+        total, step = np.zeros(len(others)), max(_PAIRS // len(others), 1)
+        for start in range(0, len(block), step):
+            part = block[start : start + step]
+            total += self.solver.covariance.field(self.params, Pairs.outer(part, others)).sum(axis=0)
+            part.forget()
+        return total / len(block)
+
 
 class Solver(ABC):
     """A covariance and observations, laid out once for many sets of parameters."""
@@ -85,6 +116,11 @@ class Solver(ABC):
     @abstractmethod
     def width(self) -> int:
         """The numbers that kriging holds for each target, which sets the size of a chunk."""
+
+    @property
+    def reach(self) -> int:
+        """The same as `width`, for `Factor.joint` and `Factor.functional`."""
+        return len(self.observations)
 
     @property
     def components(self) -> int:

@@ -5,6 +5,7 @@ the neighbours miss of the target's loadings. Its variance is the regression's, 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,12 +14,15 @@ from bayeskrig.data.arrays import Floats, Integers, Points, group
 from bayeskrig.solvers.vecchia.blocks import Blocks, Errors
 from bayeskrig.solvers.vecchia.graph import weigh, with_own
 from bayeskrig.solvers.vecchia.neighbours import lattice
+from bayeskrig.terms.base import Term
 
 if TYPE_CHECKING:
     from bayeskrig.solvers.vecchia.solver import VecchiaFactor, VecchiaSolver
 
 # The most targets whose blocks are held at once.
 _TARGETS = 12_000
+# The covariate that tells the targets from the observations in a block.
+IS_TARGET = "(target)"
 
 
 class _Plan(NamedTuple):
@@ -46,9 +50,18 @@ def _plan(solver: "VecchiaSolver", targets: Points) -> _Plan:
         neighbours.append(found)
         done += len(rows)
     order, members = np.concatenate(times), with_own(neighbours, len(graph.order))
-    blocks = Blocks(graph.points.join(targets[order]), members, Errors.of(solver.observations, graph.order))
+    blocks = Blocks(
+        _joined(graph.points, targets[order]), members, Errors.of(solver.observations, graph.order)
+    )
     targets.memo[graph] = _Plan(order, members, blocks, slots)
     return targets.memo[graph]
+
+
+def _joined(data: Points, targets: Points) -> Points:
+    """A target that is only a part of the field has no covariates."""
+    absent = dict.fromkeys(data.covariates, np.zeros(len(targets)))
+    points = data.join(replace(targets, covariates=absent | dict(targets.covariates)))
+    return replace(points, covariates={**points.covariates, IS_TARGET: np.arange(len(points)) >= len(data)})
 
 
 class Local(NamedTuple):
@@ -57,36 +70,45 @@ class Local(NamedTuple):
     smooth: Floats
     variance: Floats
     shared: Floats
+    neighbours: Integers
+    weights: Floats
 
 
 class LocalKriging:
-    """Simple kriging of some columns, which have a row for each observation in the graph's order."""
+    """Simple kriging of some columns, which have a row for each observation in the graph's order.
 
-    def __init__(self, factor: "VecchiaFactor", columns: Floats) -> None:
+    `instead` replaces the terms for a target that is not the field itself, and has no part of low rank.
+    """
+
+    def __init__(self, factor: "VecchiaFactor", columns: Floats, instead: Term | None = None) -> None:
         self.factor, self.solver, self.columns = factor, factor.solver, columns
+        self.instead = instead
         self.scores = factor.scores(factor.root.whiten(columns)) if self.solver.low_rank else None
 
     def moments(self, targets: Points) -> tuple[Floats, Floats]:
         """The kriged columns, and the variance of the error."""
-        parts = [self.at(part) for part in _pieces(targets)]
+        parts = [self.at(part) for part in pieces(targets)]
         variances = [part.variance + (part.shared**2).sum(axis=1) for part in parts]
         return np.vstack([part.smooth for part in parts]), np.concatenate(variances)
 
     def at(self, targets: Points) -> Local:
         solver, factor, plan = self.solver, self.factor, _plan(self.solver, targets)
-        regressions = plan.blocks.regress(solver.local, solver.covariance.noise, factor.params)
+        terms = solver.local if self.instead is None else [self.instead]
+        regressions = plan.blocks.regress(terms, solver.covariance.noise, factor.params)
         weights = plan.members, np.arange(len(targets)), regressions
         smooth, missed = weigh(*weights, self.columns), solver.loadings(factor.params, targets)[plan.order]
         if self.scores is not None:
-            missed -= weigh(*weights, factor.loadings)
+            missed = missed * (self.instead is None) - weigh(*weights, factor.loadings)
             for slot, rows in plan.slots.items():
                 smooth[rows] += missed[rows] @ self.scores[slot]
                 missed[rows] = missed[rows] @ factor.spreads[slot]
         back = np.argsort(plan.order)
-        return Local(smooth[back], regressions[back, -1], missed[back])
+        return Local(
+            smooth[back], regressions[back, -1], missed[back], plan.members[back, :-1], regressions[back, :-1]
+        )
 
 
-def _pieces(targets: Points) -> Iterator[Points]:
+def pieces(targets: Points) -> Iterator[Points]:
     if len(targets) <= _TARGETS:
         yield targets
         return

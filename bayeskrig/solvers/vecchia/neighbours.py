@@ -12,7 +12,7 @@ from bayeskrig.solvers.vecchia.ordering import max_min
 # Positions are rounded to this many steps across the data, so that the ties of a grid fall the same way
 # whatever the units and the origin.
 _STEPS = 2**24
-# A target also takes neighbours from the data thinned this many times, again and again.
+# A target also takes this many times fewer neighbours from the data thinned this much, again and again.
 _THINNING = 4
 # Searches are made for this many points at once.
 _CHUNK = 20_000
@@ -50,7 +50,7 @@ class Ordered:
         for own, trees in zip(self.responses, self._trees, strict=True):
             taken = _nearest(trees[0], targets, min(self.share, len(own)))
             for tree in trees[1:]:
-                taken = np.hstack([taken, _others(tree, targets, taken, -(-self.share // _SHARE))])
+                taken = np.hstack([taken, _others(tree, targets, taken, -(-self.share // _THINNING))])
             found.append(np.where(taken < 0, -1, own[taken]))
         return _packed(found)
 
@@ -62,17 +62,11 @@ class Ordered:
         ]
 
 
-_SHARE = 3
-
-
 def _thinned(size: int, share: int) -> list[int]:
     sizes = [size]
-    while sizes[-1] > _THINNING * share and len(sizes) < _LEVELS:
+    while sizes[-1] > _THINNING * share:
         sizes.append(sizes[-1] // _THINNING)
     return sizes
-
-
-_LEVELS = 9
 
 
 def _nearest(tree: KDTree, points: Floats, count: int) -> Integers:

@@ -4,7 +4,7 @@ It is applied to K, the covariance of the measured values without the terms of l
 exactly: Σ_t = K_t + L_t L_t' has the inverse A'(I - W P⁻¹ W')A, with K⁻¹ = A'A, W = A L and P = I + W'W.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from hashlib import blake2b
 from itertools import pairwise
@@ -13,11 +13,13 @@ import numpy as np
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.data.arrays import Floats, Integers, Observations, Points
+from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.solvers import linalg
 from bayeskrig.solvers.base import Factor, Solver
 from bayeskrig.solvers.memory import require_neighbourhoods
+from bayeskrig.solvers.vecchia import functionals
 from bayeskrig.solvers.vecchia.blocks import Blocks, Errors
 from bayeskrig.solvers.vecchia.graph import Graph, Root
 from bayeskrig.solvers.vecchia.local import LocalKriging
@@ -56,6 +58,10 @@ class VecchiaSolver(Solver):
     @property
     def width(self) -> int:
         return 10 * self.graph.members.shape[1]
+
+    @property
+    def reach(self) -> int:
+        return self.width
 
     @property
     def components(self) -> int:
@@ -175,6 +181,18 @@ class VecchiaFactor(Factor):
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         return LocalKriging(self, self.solver.data).moments(targets)
+
+    def joint(self, targets: Points, index: Integers) -> tuple[Floats, Floats]:
+        return functionals.joint(self, targets, index)
+
+    def functional(
+        self, targets: Points, cross: Callable[[Pairs], Floats], variance: float
+    ) -> tuple[Floats, Floats]:
+        return functionals.functional(self, targets, cross, variance)
+
+    def averages(self, blocks: Sequence[Points]) -> tuple[Floats, Floats]:
+        smooth, variance = zip(*(functionals.average(self, block) for block in blocks), strict=True)
+        return np.array(smooth), np.array(variance)
 
     def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:
         ordered = solved[self.graph.order]
