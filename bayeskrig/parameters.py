@@ -36,6 +36,8 @@ class Parameter:
     start: Any = None
     # Whether it is a variance whose root has a half-normal prior, so that zero is an ordinary value.
     half_normal: bool = False
+    # For a standard normal prior: a standard deviation that replaces its own, from earlier parameters.
+    spread: Callable[[Params], Array] | None = None
 
     @property
     def free(self) -> bool:
@@ -178,11 +180,17 @@ class Space:
             total += (
                 coordinate.prior.log_density(params[coordinate.name])[0] + np.log(abs(derivative))
             ).sum()
-        return params, total
+        return params, total + self._hierarchy(params)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         """One set of parameters from the prior."""
-        return self.fixed | {c.name: c.prior.quantile(rng.random(c.shape))[()] for c in self._coordinates}
+        params = self.fixed | {c.name: c.prior.quantile(rng.random(c.shape))[()] for c in self._coordinates}
+        return params | {p.name: params[p.name] * p.spread(params) for p in self.parameters if p.spread}
+
+    def _hierarchy(self, params: Params) -> Array:
+        """What each `spread` adds to the log density of its standard normal prior."""
+        spreads = [(params[p.name], p.spread(params)) for p in self.parameters if p.spread]
+        return sum((x**2 * (1 - sd**-2) / 2 - np.log(sd)).sum() for x, sd in spreads)
 
     def differentiate(
         self, function: Callable[[Params], Array], vector: Floats, *, prior: bool = False
@@ -193,7 +201,12 @@ class Space:
         """
         maps = {c.name: c.constrain(vector) for c in self._coordinates}
         free = {name: value for name, (value, _, _) in maps.items()}
-        total, slopes = value_and_gradient(lambda traced: function(self.fixed | traced), free)
+
+        def whole(traced: Params) -> Array:
+            params = self.fixed | dict(traced)
+            return function(params) + self._hierarchy(params) if prior else function(params)
+
+        total, slopes = value_and_gradient(whole, free)
         gradient = np.empty(self.size)
         for coordinate in self._coordinates:
             value, derivative, bend = maps[coordinate.name]

@@ -37,6 +37,8 @@ def random_variable(parameter: Parameter, labels: Any) -> Any:
             model.add_coord(dim, labels.get(dim, range(size)))
     family = getattr(pm, parameter.prior.distribution)
     arguments = {name: np.asarray(value, float) for name, value in parameter.prior.parameters.items()}
+    if parameter.spread:
+        arguments["sigma"] = parameter.spread(model.named_vars)
     return family(parameter.name, **arguments, dims=dims or None, shape=parameter.shape)
 
 

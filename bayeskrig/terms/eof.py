@@ -18,8 +18,8 @@ from bayeskrig.terms.base import Quantity, Term, state
 if TYPE_CHECKING:
     from bayeskrig.kriging import Kriging
 
-# The point fit uses at most this many spline functions, and the posterior between the other two numbers.
-_MOST_FUNCTIONS, _FEWEST_SAMPLED, _MOST_SAMPLED = 200, 8, 100
+# The most spline functions that a point fit uses, and a posterior.
+_MOST_FUNCTIONS, _MOST_SAMPLED = 200, 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,11 +44,11 @@ class EOF(Term):
     always_train: Sequence[Any] | str | None = "boundary"
 
     # What the point fit settles: K, α, the mean square over the sites of the paper's constrained φ, and the
-    # most precision that the data can give a weight of a shape.
+    # precision that the data give each weight (rows) of each shape.
     components: int = state(0)
     alpha: float = state()
     mean_square: float = state(1.0)
-    information: float = state(1.0)
+    information: Floats = state()  # noqa: RUF009
     # For sampling, the weights of the point fit's eigenfunctions.
     reference: Floats | None = state()  # noqa: RUF009
 
@@ -67,7 +67,7 @@ class EOF(Term):
         eof_options.check_domain(bound)
         return bound
 
-    def settle(self, rank: int, smoothing: float, mean_square: float = 1.0, information: float = 1.0) -> Self:
+    def settle(self, rank: int, smoothing: float, mean_square: float = 1.0, information: Any = None) -> Self:
         """The term of a point fit."""
         return self.with_state(
             components=rank, alpha=smoothing, mean_square=mean_square, information=information
@@ -98,8 +98,10 @@ class EOF(Term):
         if self.reference is None:
             weights = self._matrix("weights", len(self.splines()), np.sqrt(self.domain.variance[0]))
             return [weights, self._smoothing(self.alpha)]
-        smoothing = self._smoothing(self.smoothing if isinstance(self.smoothing, Prior) else self.alpha)
-        return [self._variance(), self._matrix("shape", len(self.reference), 1.0), smoothing]
+        shape = self._matrix("shape", len(self.reference), 1.0)
+        if isinstance(self.smoothing, Prior):
+            return [self._smoothing(self.smoothing), self._variance(), replace(shape, spread=self._spread)]
+        return [self._smoothing(self.alpha), self._variance(), shape]
 
     def _matrix(self, name: str, size: int, sd: float) -> Parameter:
         shape, dims = (size, self.components), (self.key("function"), "component")
@@ -121,37 +123,47 @@ class EOF(Term):
             return np.zeros((len(self.splines()), 0))
         if self.reference is None:
             return params[self.key("weights")]
-        sd = self._prior_sd(params[self.key("smoothing")])[: len(self.reference), None]
-        return (
-            sd * pin(params[self.key("shape")], sd * self.reference) * np.sqrt(params[self.key("variance")])
-        )
+        sd, standard = self._prior_sd(params)[: len(self.reference)], params[self.key("shape")]
+        if isinstance(self.smoothing, Prior):
+            standard = standard / self._spread(params)
+        return sd * pin(standard, sd * self.reference) * np.sqrt(params[self.key("variance")])
 
     def loadings(self, params: Params, points: Points) -> Array:
         return self.basis(points) @ self.weights(params)
 
-    def _prior_sd(self, alpha: Array) -> Array:
+    def _prior_sd(self, params: Params) -> Array:
         """Of each weight of a shape, whose mean square is about one: α φ'Ωφ is then -2 log prior."""
-        return (1 + alpha * self.mean_square * self.splines().roughness) ** -0.5
+        stiffness = self.mean_square * self.splines().roughness[:, None]
+        return (1 + params[self.key("smoothing")] * stiffness) ** -0.5
+
+    def _spread(self, params: Params) -> Array:
+        """Each weight's prior over its posterior standard deviation.
+
+        If α is sampled, the weights move in units of the latter: non-centred where the prior rules, and
+        centred where the data do. Either extreme alone leaves a funnel.
+        """
+        size = len(np.asarray(self.reference))
+        return (1 + self._prior_sd(params)[:size] ** 2 * self.information[:size]) ** 0.5
 
     def _sampled_size(self) -> int:
-        """The functions up to where the prior is thirty times as precise as the data can be."""
+        """The functions up to where the prior is thirty times as precise as the data."""
         alpha = self.smoothing.quantile(0.05) if isinstance(self.smoothing, Prior) else self.alpha
-        useful = int(np.sum(self._prior_sd(alpha) ** -2 < 30 * self.information))
-        return min(max(min(useful, _MOST_SAMPLED), _FEWEST_SAMPLED, self.components), len(self.splines()))
+        sd = self._prior_sd({self.key("smoothing"): alpha})
+        useful = int(np.sum(30 * sd[:, 0] ** 2 * self.information[:, 0] > 1))
+        return max(min(useful, _MOST_SAMPLED), self.splines().linear, self.components)
 
     def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
         if not self.components or self.reference is not None:
             return self, {}
-        size, prior = self._sampled_size(), self._variance().prior
+        size, prior, sampled = self._sampled_size(), self._variance().prior, self.smoothing
         assert prior is not None
-        alpha = self.smoothing.median if isinstance(self.smoothing, Prior) else self.alpha
         reference, roots, _ = _decompose(self.weights(params)[:size])
-        start = {
-            "variance": np.clip(roots**2, prior.quantile(0.01), prior.quantile(0.99)),
-            "shape": np.clip(reference / self._prior_sd(alpha)[:size, None], -5, 5),
-            "smoothing": alpha,
-        }
-        return self.with_state(reference=reference), {self.key(name): value for name, value in start.items()}
+        term = self.with_state(reference=reference)
+        start = {self.key("smoothing"): sampled.median if isinstance(sampled, Prior) else self.alpha}
+        spread = term._spread(start) if isinstance(sampled, Prior) else 1.0
+        start[self.key("shape")] = spread * np.clip(reference / self._prior_sd(start)[:size], -5, 5)
+        start[self.key("variance")] = np.clip(roots**2, prior.quantile(0.01), prior.quantile(0.99))
+        return term, start
 
     def decompose(self, params: Params) -> tuple[Floats, Floats, Floats]:
         """The weights of the eigenfunctions, the roots of their eigenvalues, and the map to their scores.

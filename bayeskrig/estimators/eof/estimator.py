@@ -124,11 +124,10 @@ def _settled(problem: Problem, fit: Candidate, smoothing: float) -> EOF:
     """The term with what the posterior's prior takes from this fit."""
     if not fit.rank:
         return problem.term.settle(0, smoothing)
-    variance = (fit.weights**2).sum()
-    mean_square = variance / problem.variances(fit.params, fit.weights).sum()
-    least_variance = np.linalg.eigvalsh(problem.rest(fit.params)[0])[0]
-    information = len(problem.observations) * variance / least_variance
-    return problem.term.settle(fit.rank, smoothing, float(mean_square), float(information))
+    eigenvalues = np.linalg.svdvals(fit.weights) ** 2
+    mean_square = eigenvalues.sum() / problem.variances(fit.params, fit.weights).sum()
+    information = np.outer(problem.information(fit.params), eigenvalues)
+    return problem.term.settle(fit.rank, smoothing, float(mean_square), information)
 
 
 def _degrees_of_freedom(problem: Problem, fit: Candidate, smoothing: float) -> float:

@@ -105,6 +105,11 @@ class Problem:
         (matrix, noise), loadings = self.rest(params), self.basis @ weights
         return noise * (loadings * np.linalg.solve(matrix, loadings)).sum(axis=0)
 
+    def information(self, params: Params) -> Floats:
+        """Roughly the precision that the data give the weight of each spline function f: T f'A⁻¹f."""
+        replicates = len(self.observations) / len(self.basis)
+        return replicates * (self.basis * np.linalg.solve(self.rest(params)[0], self.basis)).sum(axis=0)
+
     def stationary(self, effort: Effort, start: Params | None = None) -> Candidate:
         """The fit of rank 0, which is maximum likelihood."""
         first = Candidate(np.zeros((len(self.roughness), 0)), dict(start or self.others.space.start()))
@@ -161,7 +166,5 @@ class Problem:
         return Candidate(unit * params.pop(key), params, history, converged)
 
     def _units(self, at: Candidate, smoothing: float) -> Floats:
-        matrix, _ = self.rest(at.params)
-        precision = (self.basis * np.linalg.solve(matrix, self.basis)).sum(axis=0)
         stiffness = smoothing * self.roughness[:, None] / self.variances(at.params, at.weights)
-        return np.sqrt(_CURVATURE / (self.table.replicates.times * precision[:, None] + stiffness))
+        return np.sqrt(_CURVATURE / (self.information(at.params)[:, None] + stiffness))
