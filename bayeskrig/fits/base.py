@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -148,6 +149,12 @@ class Fit:
             _encoder=encoder, _ensemble=self._ensemble.conditioned(observations), _conditioned_on=table
         )
         return fit
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, for `bk.load` and ArviZ. It includes the data that the model reads."""
+        from bayeskrig.fits.storage import save
+
+        save(self, path)
 
     def summary(self) -> pd.DataFrame:
         raise NotImplementedError
