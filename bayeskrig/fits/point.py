@@ -1,6 +1,7 @@
 """A point estimate, and plug-in kriging from it."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from bayeskrig.model import Model
 
 
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class PointFit(Fit):
     """One set of parameters. Its intervals allow for the unknown coefficients, but not for the covariance."""
 

@@ -1,6 +1,7 @@
 """Posterior draws, and kriging that carries their uncertainty."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 POINTWISE_LIMIT = 20_000_000
 
 
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Posterior(Fit):
     """Draws of the parameters. Intervals are quantiles of the mixture over draws.
 
