@@ -36,6 +36,8 @@ class Parameter:
     start: Any = None
     # Whether it is a variance whose root has a half-normal prior, so that zero is an ordinary value.
     half_normal: bool = False
+    # Entries whose start is typical of the posterior though its mode is not, as in a non-centred product.
+    typical: Any = False
     # For a standard normal prior: a standard deviation that replaces its own, from earlier parameters.
     spread: Callable[[Params], Array] | None = None
 
@@ -155,6 +157,12 @@ class Space:
         return np.flatnonzero(
             [p.half_normal for p in self.parameters if p.free for _ in range(prod(p.shape))]
         )
+
+    @cached_property
+    def typical(self) -> Any:
+        """Which entries a search for the mode should leave at their start."""
+        flags = [np.broadcast_to(p.typical, p.shape).ravel() for p in self.parameters if p.free]
+        return np.concatenate([np.zeros(0, bool), *flags])
 
     def start(self) -> dict[str, Any]:
         """The declared starting values, or the prior's median where they lie outside its support."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -33,9 +34,12 @@ class Whitened:
         return value, gradient if self.scale is None else gradient @ self.scale
 
 
-def whiten(density: Density, start: Floats) -> Whitened:
-    """Climb from the start to the mode, and take the curvature there. Both only speed the sampler up."""
-    centre = _climb(density, start)
+def whiten(density: Density, start: Floats, held: Any = False) -> Whitened:
+    """Climb from the start to the mode, and take the curvature there. Both only speed the sampler up.
+
+    The entries `held` stay where they start.
+    """
+    centre = _climb(density, start, held)
     if len(centre) > _LARGEST:
         return Whitened(density, centre, None)
     step, slope = 1e-5, density(centre)[1]
@@ -45,14 +49,14 @@ def whiten(density: Density, start: Floats) -> Whitened:
     return Whitened(density, centre, (axes / np.sqrt(np.maximum(np.abs(curvature), _FLATTEST))) @ axes.T)
 
 
-def _climb(density: Density, start: Floats) -> Floats:
+def _climb(density: Density, start: Floats, held: Any) -> Floats:
     origin = density(start)[0]
     if not np.isfinite(origin):
         raise FloatingPointError("the posterior density is not finite at the point estimate")
 
     def loss(vector: Floats) -> tuple[float, Floats]:
         value, gradient = density(vector)
-        return (origin - value, -gradient) if np.isfinite(value) else (1e3, gradient)
+        return (origin - value, np.where(held, 0, -gradient)) if np.isfinite(value) else (1e3, gradient)
 
     options = {"maxiter": 400, "ftol": 1e-7, "gtol": 1e-2, "maxcor": 30}
     return minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayeskrig.bayes import chains, diagnostics, idata, independence, laplace
 from bayeskrig.bayes.folding import Folded
+from bayeskrig.bayes.pooling import Pooled
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import warn
 from bayeskrig.estimators.optimise import guarded
@@ -69,30 +70,33 @@ def _draw(
         return chains.Chain(stacked, {"diverging": np.zeros(shape, bool)})
     # A variance that the point fit put at zero is far out in the tail of its prior.
     vector = np.where(space.bounded, np.clip(space.pack(start), -10, 10), space.pack(start))
-    folded = Folded(log_posterior(solver), space.half_normal)
-    target = laplace.whiten(folded, folded.fold(vector))
+    pooled = Pooled.of(log_posterior(solver), space, vector)
+    folded = Folded(pooled, space.half_normal)
+    target = laplace.whiten(folded, folded.fold(pooled.pool(vector)), space.typical)
     if space.size <= independence.LARGEST and not settings.nutpie:
         positive = folded.reflect(target)
         drawn = independence.run(
-            partial(_evaluate, solver, folded, positive), record, space.size, settings, rng
+            partial(_evaluate, solver, pooled, folded, positive), record, space.size, settings, rng
         )
         if drawn is not None:
             return drawn
 
     def finish(draws: Floats, rng: np.random.Generator) -> dict[str, Any]:
-        states = (Kriging(solver, space.unpack(vector), "prior") for vector in folded.unfold(draws))
+        states = (
+            Kriging(solver, space.unpack(vector), "prior") for vector in pooled.unpool(folded.unfold(draws))
+        )
         return chains.columns([record(state, rng) for state in states])
 
     return chains.run(target, finish, settings, rng)
 
 
 def _evaluate(
-    solver: Solver, folded: Folded, target: laplace.Whitened, z: Floats
+    solver: Solver, pooled: Pooled, folded: Folded, target: laplace.Whitened, z: Floats
 ) -> tuple[float, Kriging | None]:
     """The log posterior without its gradient, and the factorisation that gave it."""
     vector = target.vector(z)
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        params, prior = solver.covariance.space.unpack_with_prior(folded.unfold(vector))
+        params, prior = solver.covariance.space.unpack_with_prior(pooled.unpool(folded.unfold(vector)))
         if np.isfinite(prior := prior + folded.log_jacobian(vector)):
             kriging = Kriging(solver, params, "prior")
             if np.isfinite(value := kriging.coefficients.log_likelihood + prior):
