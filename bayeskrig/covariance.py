@@ -33,7 +33,9 @@ class Covariance:
         """Name the terms (a second exponential is `exponential2`) and bind them to the data."""
         seen: Counter[str] = Counter()
         terms = []
-        for term in field.summands:
+        labels = {term.label for term in field.summands}
+        implied = {t.label: t for term in field.summands for t in term.implied if t.label not in labels}
+        for term in (*field.summands, *implied.values()):
             seen[term.label] += 1
             terms.append(
                 term.bind(domain, term.label + (str(seen[term.label]) if seen[term.label] > 1 else ""))

@@ -6,8 +6,10 @@ from functools import partial
 from bayeskrig.estimators.base import Estimate
 from bayeskrig.estimators.eof.estimator import penalized_likelihood
 from bayeskrig.estimators.likelihood import maximum_likelihood
+from bayeskrig.estimators.regularized.estimator import closed_form
 
 ESTIMATORS: dict[str, Callable[..., Estimate]] = {
+    "closed_form": closed_form,
     "ecm": penalized_likelihood,
     "ml": partial(maximum_likelihood, treatment="ml"),
     "reml": partial(maximum_likelihood, treatment="reml"),

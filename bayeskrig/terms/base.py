@@ -1,7 +1,7 @@
 """What every term of the field provides."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -15,6 +15,8 @@ from bayeskrig.parameters import Parameter, Params
 
 if TYPE_CHECKING:
     from bayeskrig.kriging import Kriging
+
+type Search = Callable[[Params], Iterable[dict[str, Any]]]
 
 
 class Quantity(NamedTuple):
@@ -42,7 +44,9 @@ class Component:
 
     def __repr__(self) -> str:
         values = ((f, getattr(self, f.name)) for f in fields(self) if f.init)
-        shown = [f"{f.name}={v!r}" for f, v in values if type(v) is not type(f.default) or v != f.default]
+        given = ((f, v) for f, v in values if type(v) is not type(f.default) or v != f.default)
+        # An argument that shares its name with a method is kept under another.
+        shown = [f"{f.metadata.get('argument', f.name)}={v!r}" for f, v in given]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
@@ -71,6 +75,10 @@ class Component:
     def coordinates(self) -> dict[str, Any]:
         """Labels of the dimensions that it adds to `response`, `other_response`, `site` and `time`."""
         return {}
+
+    def searches(self) -> list[Search]:
+        """For a likelihood with many modes: each proposes changes to an optimum, the best of which is climbed."""
+        return []
 
     def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
         """The component as the sampler sees it, given a point fit, and starts for its new parameters."""
@@ -114,6 +122,11 @@ class Term(Component):
     @property
     def summands(self) -> tuple["Term", ...]:
         return (self,)
+
+    @property
+    def implied(self) -> tuple["Term", ...]:
+        """Terms that come with this one, unless the field has its own of that label."""
+        return ()
 
     def __add__(self, other: "Term") -> "Sum":
         return Sum(self.summands + other.summands) if isinstance(other, Term) else NotImplemented

@@ -145,3 +145,10 @@ class Spectrum:
         shrunk = values - penalty - microscale
         rank = np.count_nonzero(shrunk > _NEGLIGIBLE * values.max(initial=0.0))
         return ClosedForm(vectors[:, :rank], shrunk[:rank], self._held + microscale, self.noise)
+
+    def path(self, leading: int) -> Floats:
+        """Rows of a penalty followed by the leading eigenvalues of FMF' that it leaves."""
+        penalties = np.geomspace(1e-5, 1, 200) * self.eigenvalues.max(initial=1e-100)
+        return np.array(
+            [[tau, *np.pad(self.at(tau).eigenvalues, (0, leading))[:leading]] for tau in penalties]
+        )

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bayeskrig.data.arrays import Floats, Integers
 from bayeskrig.estimators.regularized.spectrum import ClosedForm, Moments
@@ -20,13 +20,14 @@ class Table:
     """One response's values, with a row per site and a column per time, and the fold of each site.
 
     `weights` is None if every value is there and equally precise. Otherwise it is zero at a gap, and
-    elsewhere inversely proportional to the value's white variance. Fold -1 is never held out.
+    elsewhere inversely proportional to the value's white variance. Both may be sparse, for sites that change
+    from time to time. Fold -1 is never held out.
     """
 
     sites: Floats
-    values: Floats
+    values: Any
     fold: Integers
-    weights: Floats | None = None
+    weights: Any = None
 
     def chunks(self, fold: int) -> Iterator[Integers]:
         rows = np.flatnonzero(self.fold == fold)
@@ -121,12 +122,12 @@ def _response_sums(
     grams = gram[None] if table.weights is None or times == 1 else np.zeros((times, size, size))
     squares, values, sites = 0.0, 0, 0
     for rows in table.chunks(fold):
-        functions, data = basis(table.sites[rows]), table.values[rows]
+        functions, data = basis(table.sites[rows]), _dense(table.values[rows])
         if table.weights is None:
             weighted, rooted = data, functions
             values += data.size
         else:
-            weights = table.weights[rows]
+            weights = _dense(table.weights[rows])
             weighted, rooted = weights * data, functions * np.sqrt(weights.max(axis=1, keepdims=True))
             values += int(np.count_nonzero(weights))
             for time in range(times if times > 1 else 0):
@@ -136,3 +137,7 @@ def _response_sums(
         cross += functions.T @ weighted
         squares, sites = squares + float(np.vdot(weighted, data)), sites + len(rows)
     return gram, grams, cross, squares, values, sites
+
+
+def _dense(array: Any) -> Floats:
+    return array.toarray() if sparse.issparse(array) else array

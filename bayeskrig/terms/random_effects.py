@@ -1,0 +1,205 @@
+"""The spatial random effects model of Tzeng and Huang, for one response or several."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayeskrig.autodiff import Array
+from bayeskrig.bases.base import count
+from bayeskrig.bases.modes import Modes
+from bayeskrig.bases.placed import Bases
+from bayeskrig.data.arrays import Floats, Points
+from bayeskrig.domain import Domain
+from bayeskrig.errors import InputError
+from bayeskrig.parameters import Parameter, Params, Setting
+from bayeskrig.priors import Prior
+from bayeskrig.terms import correlations
+from bayeskrig.terms.base import Quantity, Term, state
+from bayeskrig.terms.effect_laws import Eigenpairs, Shrinkage
+from bayeskrig.terms.white import Microscale
+
+# The size of a MultiResolution basis until cross-validation has chosen one.
+_UNTUNED_SIZE = 24
+# The most patterns that a posterior has by default, and the most eigenvalues that a summary shows.
+_LEADING = 10
+# M is reported up to this size. Beyond it, its draws would outweigh everything else in a fit.
+_LARGEST_REPORTED = 64
+
+
+@dataclass(frozen=True, repr=False)
+class Remainder(Microscale):
+    """ξ, the micro-scale part of `RandomEffects`. The closed form sets the `mean` of its default prior."""
+
+    mean: Any = state()
+
+    @property
+    def label(self) -> str:
+        return "microscale"
+
+    def parameters(self) -> list[Parameter]:
+        variance, *rest = super().parameters()
+        if self.variance is None and self.mean is not None:
+            variance = replace(variance, prior=Prior("Gamma", alpha=0.5, beta=0.5 / self.mean))
+        return [variance, *rest]
+
+
+@dataclass(frozen=True, repr=False)
+class RandomEffects(Term):
+    """y(s, t) = f(s)'w_t + ξ(s, t), with var(w_t) = M unstructured and ξ white with variance v².
+
+    Equations (2.2) and (3.2) of Tzeng and Huang. With several responses w stacks their coefficients, so
+    cross-covariances may be nonstationary and asymmetric.
+
+    `basis` is f: `MultiResolution()` by default, another basis, a function from an array of coordinates to
+    a matrix with a row per site, or a list or dictionary with one of these for each response. Or give
+    `candidates`, a list of bases among which cross-validation chooses. `penalty` is τ, which the closed form
+    takes off each eigenvalue of FMF'. `bins` applies to a single time: the number of bins along the longer
+    side of the data, a list to choose from, or 0 for none. Whatever is "cv" is chosen with `folds` folds of
+    sites. `microscale` is v². `patterns` is the most that a posterior can have beside its stationary part.
+    """
+
+    basis: Any = None
+    penalty: float | str = "cv"
+    _: KW_ONLY
+    candidates: Sequence[Any] | None = None
+    bins: int | Sequence[int] | str = "cv"
+    folds: int = 4
+    microscale: Setting = None
+    patterns: int | str = "auto"
+
+    bases: Bases = state()
+    law: Eigenpairs | Shrinkage = state()
+    # F'F at the data, and the mean product over the sites of any two functions.
+    gram: Floats = state()
+    overlap: Floats = state()
+    # How many eigenvalues are reported.
+    shown: int = state()
+    # From the closed form: τ, the white variances at τ = 0, and rows of τ followed by leading eigenvalues.
+    chosen_penalty: float = state()
+    white_variance: Floats = state()
+    path: Floats = state()
+
+    estimator: ClassVar[str] = "closed_form"
+    low_rank: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        penalty: Any = self.penalty
+        if not (_is(penalty, "cv") or (isinstance(penalty, Real) and 0 <= float(penalty) < np.inf)):
+            raise InputError(f'penalty is {penalty!r}, but must be "cv" or a number of at least 0.')
+        if self.candidates is not None and self.basis is not None:
+            raise InputError("RandomEffects has both a basis and candidates. Give one of them.")
+        if self.candidates is not None and not (
+            isinstance(self.candidates, list | tuple) and self.candidates
+        ):
+            raise InputError(f"candidates is {self.candidates!r}, but must be a list of bases.")
+        if not _is(self.bins, "cv"):
+            for bins in np.ravel(self.bins).tolist() or [self.bins]:
+                count(bins, 'bins, unless it is "cv",', 0)
+        if not _is(self.patterns, "auto"):
+            count(self.patterns, 'patterns, unless it is "auto",', 0)
+        count(self.folds, "folds", 2)
+
+    @property
+    def implied(self) -> tuple[Term, ...]:
+        return (Remainder(self.microscale),)
+
+    def choices(self) -> list[Bases]:
+        """The candidate bases, placed on the data."""
+        domain = self.domain
+        return [Bases.at(given, domain.responses, domain.sites) for given in self.candidates or [self.basis]]
+
+    def bind(self, domain: Domain, name: str) -> Self:
+        bound = super().bind(domain, name)
+        if domain.n_times > 1 and not _is(self.bins, "cv") and np.any(self.bins):
+            raise InputError(f"bins serves a single time, but the data have {domain.n_times}. Leave it out.")
+        bound = bound.using(bound.choices()[0].cut(min(_UNTUNED_SIZE, max(len(domain.sites) // 2, 1))))
+        return bound.with_state(law=bound._prior(found=1))
+
+    def using(self, bases: Bases, gram: Floats | None = None) -> Self:
+        """The term with these bases. Averages over sites use a few thousand of them at most."""
+        coords = self.domain.sites.coords
+        overlap = bases.overlap(coords[np.random.default_rng(0).permutation(len(coords))[:4000]])
+        gram = bases.own(overlap) * len(coords) if gram is None else gram
+        shown = min(_LEADING, int(np.linalg.matrix_rank(gram, hermitian=True)))
+        return self.with_state(bases=bases, gram=gram, overlap=overlap, shown=shown)
+
+    def _prior(self, found: int) -> Shrinkage:
+        """Room for two patterns more than were found, if there are two times to each."""
+        modes = Modes.of(self.bases, self.domain.sites)
+        rank = (
+            min(found + 2, _LEADING, self.domain.n_times // 2) if self.patterns == "auto" else self.patterns
+        )
+        return Shrinkage.around(modes, self.domain.variance, min(int(rank), len(modes.owner)))
+
+    def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
+        if isinstance(self.law, Shrinkage):
+            return self, {}
+        prior, root = self._prior(self.law.rank), self.root(params)
+        loadings = np.linalg.lstsq(prior.weights, self.law.weights @ root)[0]
+        white = self.white_variance[prior.modes.owner, None]
+        information = self.domain.n_times * (prior.weights.T @ self.gram @ prior.weights) / white
+        law, start = prior.facing(self.key, loadings, information)
+        # The point estimate of v² holds what the penalty took from M, so it is no start for the sampler.
+        return self.with_state(law=law), start | {
+            "microscale_variance": np.squeeze(self.white_variance) / 100
+        }
+
+    def parameters(self) -> list[Parameter]:
+        return self.law.parameters(self.key, self.domain)
+
+    def features(self, points: Points) -> Floats:
+        """Φ = FW, the part of the loadings that no parameter changes."""
+        kept = points.memo.get(("features", self.name))
+        if kept is None or kept[0] is not self.law:
+            kept = points.memo["features", self.name] = self.law, self.bases.combine(points, self.law.weights)
+        return kept[1]
+
+    def root(self, params: Params) -> Array:
+        """R, such that the loadings are ΦR."""
+        return self.law.root(self.key, params)
+
+    def loadings(self, params: Params, points: Points) -> Array:
+        return self.features(points) @ self.root(params)
+
+    def coordinates(self) -> dict[str, Any]:
+        names = zip(self.domain.responses, self.bases.each, strict=True)
+        functions = [f"{name} {k + 1}" for name, placed in names for k in range(placed.size)]
+        orders = list(range(1, self.shown + 1))
+        return {
+            self.key("order"): orders,
+            self.key("function"): functions,
+            self.key("other_function"): functions,
+        }
+
+    def report(self, params: Params) -> dict[str, Quantity]:
+        """The eigenvalues of FMF' and their effective rank; variances and correlations as means over sites."""
+        factor = self.law.weights @ self.root(params)
+        eigenvalues = np.maximum(np.linalg.eigvalsh(factor.T @ self.gram @ factor)[::-1], 0)
+        matrix, member = factor @ factor.T, np.eye(self.domain.n_responses)[self.bases.owner]
+        local = member.T @ (matrix * self.overlap) @ member
+        found = {
+            "eigenvalues": Quantity(np.pad(eigenvalues, (0, _LEADING))[: self.shown], (self.key("order"),)),
+            "effective_rank": Quantity(effective_rank(eigenvalues)),
+            "variance": Quantity(local[0, 0]) if len(local) == 1 else Quantity(np.diag(local), ("response",)),
+        }
+        if len(local) > 1:
+            found["correlation"] = Quantity(correlations.pair_correlations(local), ("response_pair",))
+        if len(matrix) <= _LARGEST_REPORTED:
+            found["M"] = Quantity(matrix, (self.key("function"), self.key("other_function")), tabulated=False)
+        if isinstance(self.law, Eigenpairs):
+            found["penalty"] = Quantity(self.chosen_penalty)
+            found["rank"] = Quantity(float(self.law.rank))
+        return {self.key(name): quantity for name, quantity in found.items()}
+
+
+def effective_rank(eigenvalues: Floats) -> float:
+    """The exponential of the entropy of the eigenvalues' shares: r if r are equal and the others zero."""
+    shares = eigenvalues[eigenvalues > 0] / (eigenvalues.sum() or 1)
+    return float(np.exp(-shares @ np.log(shares))) if len(shares) else 0.0
+
+
+def _is(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
