@@ -1,0 +1,124 @@
+"""The empirical variogram, under the curve that a fit implies."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskrig import options
+from bayeskrig.assess import variograms
+from bayeskrig.assess.curves import model_curves
+from bayeskrig.assess.lags import Classes
+from bayeskrig.errors import InputError
+from bayeskrig.fits.base import Fit
+from bayeskrig.fits.posterior import Posterior
+from bayeskrig.model import Model
+from bayeskrig.plot.canvas import axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS, _DISTANCES = 200, 50
+# What the vertical axis shows, for one response and for two.
+_QUANTITIES = {
+    "cross": ("semivariance", "cross-semivariance"),
+    "pseudo": ("semivariance", "pseudo cross-semivariance"),
+    "covariance": ("covariance", "cross-covariance"),
+}
+
+
+def variogram(
+    source: Fit | Model | pd.DataFrame,
+    response: str | tuple[str, str] | None = None,
+    *,
+    prob: float = 0.95,
+    ax: "Axes | None" = None,
+    **settings: Any,
+) -> "Axes":
+    """One variogram as dots, whose areas grow with their pairs. A fit adds its curve, and a posterior its band.
+
+    `source` is a fit, a model, or a table from `bk.variogram`, which takes the further keywords. `response`
+    is one name (by default the first) or, for a cross-variogram, two.
+    """
+    options.probability(prob)
+    if not isinstance(source, pd.DataFrame) and not isinstance(response, tuple | list):
+        # This kind has the same direct variograms, and no warning about sites that responses do not share.
+        settings = {"kind": "pseudo"} | settings
+    table = _table(source, settings)
+    rows, names = _chosen(table, response)
+    kind, ax = table.attrs.get("kind", "covariance" if "covariance" in table else "cross"), axes(ax)
+    groups = rows.groupby("direction", sort=False) if "direction" in rows else [(None, rows)]
+    for number, (direction, part) in enumerate(groups):
+        label, sizes = (
+            "data" if direction is None else f"{direction:g}°",
+            8 + 50 * part["pairs"] / rows["pairs"].max(),
+        )
+        values = part["covariance" if kind == "covariance" else "gamma"]
+        ax.scatter(part["distance"], values, sizes, f"C{number}", label=label, zorder=3, clip_on=False)
+        if isinstance(source, Fit):
+            distances = rows["distance"].max() * np.linspace(0.01, 1.02, _DISTANCES) ** 2
+            classes = Classes(distances, () if direction is None else (direction,), table.attrs["tolerance"])
+            _overlay(ax, source, names, kind, classes, prob, number)
+    unit = " (km)" if isinstance(source, Fit | Model) and source._encoder.geographic else ""
+    quantity = f"{_QUANTITIES[kind][names[0] != names[1]]} of {' and '.join(dict.fromkeys(names))}"
+    ax.set(xlabel=f"distance{unit}", ylabel=literal(quantity), xlim=(0, None))
+    if ax.dataLim.y0 >= 0:
+        ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _table(source: Any, settings: dict[str, Any]) -> pd.DataFrame:
+    if isinstance(source, Fit) and source._encoder.binary:
+        raise InputError(
+            "a probit fit describes a latent field, whose variogram is not that of the outcomes. "
+            "Pass the model for the outcomes' variogram, or use fit.covariance for the latent field."
+        )
+    if isinstance(source, Fit | Model):
+        return variograms.variogram(source.model if isinstance(source, Fit) else source, **settings)
+    if not isinstance(source, pd.DataFrame) or not {"response", "other_response", "distance", "pairs"} <= set(
+        source
+    ):
+        raise InputError(
+            f"this plot takes a fit, a model or a table from bk.variogram, but got a {type(source).__name__}."
+        )
+    if settings:
+        raise InputError(
+            f"the table is already computed. Pass {', '.join(settings)} to bk.variogram instead."
+        )
+    return source
+
+
+def _chosen(table: pd.DataFrame, response: Any) -> tuple[pd.DataFrame, tuple[str, str]]:
+    """The rows of a pair of responses. A function that does not depend on their order is listed once."""
+    known = list(dict.fromkeys([*table["response"], *table["other_response"]]))
+    response = known[0] if response is None else response
+    names = (
+        tuple(response) if isinstance(response, tuple | list) and len(response) == 2 else (response, response)
+    )
+    for name in names:
+        options.one_of("response", name, known)
+    for first, second in (names, names[::-1]):
+        rows = table[(table["response"] == first) & (table["other_response"] == second)]
+        if len(rows):
+            return rows, (first, second)
+    raise InputError(
+        f"no pair of {names[0]!r} and {names[1]!r} falls in a lag class. Give a larger max_distance."
+    )
+
+
+def _overlay(
+    ax: "Axes", fit: Fit, names: tuple[str, str], kind: str, classes: Classes, prob: float, number: int
+) -> None:
+    ensemble, colour, hidden = fit._fitted(), f"C{number}", "_" * (number > 0)
+    j, k = map(fit.model.responses.index, names)
+    sets = [ensemble.sets[index] for index in ensemble.spaced(_DRAWS)]
+    curves = model_curves(ensemble.covariance, sets, ensemble.observations, (j, k), kind, classes)
+    if not isinstance(fit, Posterior):
+        ax.plot(classes.edges, curves[0], colour, label=f"{hidden}fitted")
+        return
+    lower, median, upper = np.quantile(curves, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    ax.plot(classes.edges, median, colour, label=f"{hidden}posterior median")
+    ax.fill_between(
+        classes.edges, lower, upper, color=colour, alpha=0.18, lw=0, label=f"{hidden}{100 * prob:g}% band"
+    )
