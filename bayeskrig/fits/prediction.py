@@ -101,6 +101,8 @@ def draw(
     """Draws × targets, shared out among evenly spaced sets of parameters."""
     ensemble, points = fit._ensemble, targets.points
     values, sets = np.empty((draws, len(targets))), ensemble.spaced(draws)
+    if not len(targets):
+        return values
     block = max(2_000_000 // (len(targets) + len(ensemble.observations)), 50)
     with blas_threads(ensemble.solver.width + len(points.distinct[0])):
         for index, rows in zip(sets, np.array_split(rng.permutation(draws), len(sets)), strict=True):

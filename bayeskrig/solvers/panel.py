@@ -17,6 +17,7 @@ from bayeskrig.covariance import Covariance, total
 from bayeskrig.data.arrays import Floats, Integers, Observations, Points, group, unique_rows
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
+from bayeskrig.solvers import linalg
 from bayeskrig.solvers.base import Factor, Solver
 from bayeskrig.solvers.memory import require_matrices
 from bayeskrig.solvers.panel_kriging import krige
@@ -146,9 +147,8 @@ class PanelFactor(Factor):
         self.log_determinant = within.log_determinant
         self.lasting: Floats | None = None
         if persistent is not None:
-            system = persistent @ self.total + np.eye(len(persistent))
-            triangles, _, self.lasting, _ = lapack.dgesv(system, persistent)
-            self.log_determinant += np.log(np.abs(triangles.diagonal())).sum()
+            self.lasting, growth = _given_the_data(persistent, self.total)
+            self.log_determinant += growth
 
     @cached_property
     def total(self) -> Floats:
@@ -206,6 +206,19 @@ class PanelFactor(Factor):
 
     def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:
         return krige(self, targets, solved, variance)
+
+
+def _given_the_data(persistent: Floats, precision: Floats) -> tuple[Floats, float]:
+    """H = (I + P Q)⁻¹ P, and log|I + P Q|."""
+    identity = np.eye(len(persistent))
+    if (persistent.diagonal() * precision.diagonal()).max() < 1e6:
+        triangles, _, lasting, _ = lapack.dgesv(persistent @ precision + identity, persistent)
+        return lasting, np.log(np.abs(triangles.diagonal())).sum()
+    # Nearly exact data magnify the rounding error in H. With Q = R R', the dearer symmetric form
+    # R'⁻¹ (I - (I + R' P R)⁻¹) R⁻¹ keeps it small in just those directions.
+    root = linalg.cholesky(precision)
+    inner, back = linalg.cholesky(root.T @ persistent @ root + identity), linalg.invert_triangle(root)
+    return back.T @ (identity - linalg.invert(inner)) @ back, linalg.log_determinant(inner)
 
 
 def _sum_over_times(table: Floats) -> Floats:
