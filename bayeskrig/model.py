@@ -20,6 +20,7 @@ from bayeskrig.fits.posterior import Posterior
 from bayeskrig.solvers.choice import check_repeats, solver_for, with_solver
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.multivariate import LMC
+from bayeskrig.terms.multivariate.checks import check_responses
 from bayeskrig.terms.stationary import Exponential
 from bayeskrig.terms.white import Noise
 from bayeskrig.threads import blas_threads
@@ -93,6 +94,7 @@ class Model:
         covariance = Covariance.bind(field, noise, Domain.of(observations, encoder.responses))
         covariance = with_solver(covariance, observations, solver)
         check_repeats(covariance, observations)
+        check_responses(covariance, observations)
         vars(self).update(
             formula=formula if isinstance(formula, str) else tuple(formula),
             coords=encoder.coords,

@@ -1,5 +1,6 @@
 """Draws as an ArviZ DataTree."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -28,9 +29,30 @@ def aligned(
     """Chains × draws with their signs, order and angles matched to a reference."""
     shape = next(iter(draws.values())).shape[:2]
     flat = {name: values.reshape(shape[0] * shape[1], *values.shape[2:]) for name, values in draws.items()}
+    flat |= _in_order_of_range(covariance, flat, reference)
     for part in covariance.components:
         flat |= part.align(flat, reference)
     return {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
+
+
+def _in_order_of_range(
+    covariance: Covariance, draws: dict[str, Floats], reference: Mapping[str, Quantity]
+) -> dict[str, Floats]:
+    """Terms that are written alike can trade places, so each draw's are ranked as the reference's are."""
+    alike, found = defaultdict(list), {}
+    for term in covariance.terms:
+        if term.key("range") in draws and term.key("range") in reference:
+            alike[repr(term)].append(term)
+    for terms in (terms for terms in alike.values() if len(terms) > 1):
+        terms.sort(key=lambda term: np.mean(reference[term.key("range")].value))
+        ranges = [draws[term.key("range")] for term in terms]
+        order = np.argsort([r.reshape(len(r), -1).mean(axis=1) for r in ranges], axis=0, kind="stable")
+        prefix = terms[0].key("")
+        for name in (key.removeprefix(prefix) for key in draws if key.startswith(prefix)):
+            keys = [term.key(name) for term in terms]
+            ranked = np.array([draws[key] for key in keys])[order, np.arange(order.shape[1])]
+            found.update(zip(keys, ranked, strict=True))
+    return found
 
 
 def quantities(

@@ -77,7 +77,7 @@ class Component:
         return {}
 
     def searches(self) -> list[Search]:
-        """For a likelihood with many modes: each proposes changes to an optimum, the best of which is climbed."""
+        """Where the likelihood has many modes: each proposes changes to an optimum, to climb again from."""
         return []
 
     def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:

@@ -47,7 +47,7 @@ def _by_smoothness(log_x: Any, nu: float) -> Any:
 def _matern(x: Any, nu: Any) -> tuple[Any, Any]:
     apart = x > 0
     log_x = np.clip(np.log(np.where(apart, x, 1.0)), _NODES[0], _NODES[-1] - 1e-9)
-    evaluate = _interpolator(log_x) if np.size(x) > 2 * len(_NODES) else lambda f, nu: f(log_x, nu)
+    evaluate = _interpolator(log_x) if np.size(x) > len(_NODES) // 2 else lambda f, nu: f(log_x, nu)
     return np.where(apart, evaluate(_value, nu), 1.0), lambda g: (
         lambda: g * evaluate(_slope, nu) / np.where(apart, x, np.inf),
         lambda: np.vdot(g * apart, evaluate(_by_smoothness, nu)),
@@ -59,10 +59,12 @@ def _interpolator(log_x: Any) -> Any:
     position = (log_x - _NODES[0]) / _STEP
     cell = np.clip(position.astype(np.intp), 1, len(_NODES) - 3)
     t = position - cell
-    cell -= 1
+    # Only the nodes that these points lie between are worth a Bessel function.
+    nodes = _NODES[cell.min() - 1 : cell.max() + 3]
+    cell -= cell.min()
 
     def evaluate(function: Any, nu: float) -> Any:
-        y = function(_NODES, nu)
+        y = function(nodes, nu)
         cubic = np.diff(y, 3) / 6
         square = np.diff(y, 2)[:-1] / 2
         linear = y[2:-1] - y[1:-2] - square - cubic

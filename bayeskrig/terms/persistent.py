@@ -10,7 +10,7 @@ from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Parameter, Params
-from bayeskrig.terms.base import Quantity, Sum, Term
+from bayeskrig.terms.base import Quantity, Search, Sum, Term
 from bayeskrig.terms.stationary import Exponential
 
 
@@ -67,6 +67,9 @@ class Persistent(Term):
 
     def covariance(self, params: Params, pairs: Pairs) -> Array:
         return self.term.covariance(params, pairs)
+
+    def searches(self) -> list[Search]:
+        return self.term.searches()
 
     def report(self, params: Params) -> dict[str, Quantity]:
         return self.term.report(params)

@@ -57,6 +57,14 @@ class _Nugget(Component):
             return params[self.key("variance")]
         return pairs.between(self.matrix(params))
 
+    def _where(self, params: Params, pairs: Pairs, key: str) -> Array:
+        """The matrix at the few pairs that the mask `pairs.memo[key]` marks, and zero at the others."""
+        if self.domain.n_responses == 1:
+            return self._spread_over(params, pairs) * pairs.memo[key]
+        if (key, "flat") not in pairs.memo:
+            pairs.memo[key, "flat"] = np.flatnonzero(np.broadcast_to(pairs.memo[key], pairs.shape))
+        return pairs.scatter(pairs.memo[key, "flat"], self.matrix(params))
+
     def draw(
         self, params: Params, response: Integers, row: Integers, sd: Floats | None, draws: int, rng: Any
     ) -> Floats:
@@ -91,7 +99,7 @@ class Microscale(_Nugget, Term):
     def covariance(self, params: Params, pairs: Pairs) -> Array:
         if "same_site" not in pairs.memo:
             pairs.memo["same_site"] = (pairs.distance <= self.domain.tolerance) * 1.0
-        return self._spread_over(params, pairs) * pairs.memo["same_site"]
+        return self._where(params, pairs, "same_site")
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +128,7 @@ class Noise(_Nugget):
         """The errors' covariance for pairs within one set of points, given each point's row and known sd."""
         if "same_row" not in pairs.memo:
             pairs.memo["same_row"] = (row[pairs.i] == row[pairs.j]) * 1.0
-        shared = self._spread_over(params, pairs) * pairs.memo["same_row"]
+        shared = self._where(params, pairs, "same_row")
         return shared if sd is None else shared + (pairs.i == pairs.j) * sd[pairs.i] ** 2
 
     def variances(self, params: Params, response: Integers, sd: Floats | None) -> Array:

@@ -1,12 +1,14 @@
 """What the multivariate terms share."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
-from bayeskrig.autodiff import Array
+from bayeskrig.autodiff import Array, primitive
 from bayeskrig.data.arrays import Floats
 from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
@@ -15,8 +17,6 @@ from bayeskrig.parameters import Parameter, Params, Setting, declare
 from bayeskrig.terms import correlations
 from bayeskrig.terms.base import Quantity, Term, state
 from bayeskrig.terms.stationary import Exponential, Kernel
-
-type Search = Callable[[Params], Iterable[dict[str, Any]]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +35,11 @@ class Multivariate(Term):
                 f"{domain.responses[0]!r}. Write them as 'a + b ~ ...', or use a plain kernel."
             )
         return super().bind(domain, name)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether different responses may covary."""
+        return getattr(self, "matrix", None) != "diagonal"
 
     def cross_covariance(self, params: Params) -> CrossCovariance:
         """C_ij as a function of i, j and the pairs of sites."""
@@ -55,10 +60,10 @@ class Multivariate(Term):
     def align(self, draws: dict[str, Floats], reference: Mapping[str, Quantity]) -> dict[str, Floats]:
         return {name: new for part in self.parts for name, new in part.align(draws, reference).items()}
 
-    def report_matrix(self, matrix: Floats, correlated: bool = True) -> dict[str, Quantity]:
+    def report_matrix(self, matrix: Floats) -> dict[str, Quantity]:
         """C(0) as variances and correlations."""
         found = {self.key("variance"): Quantity(np.diag(matrix).copy(), ("response",))}
-        if correlated:
+        if self.correlated:
             correlation = correlations.pair_correlations(matrix)
             found[self.key("correlation")] = Quantity(correlation, ("response_pair",))
         return found
@@ -113,6 +118,29 @@ class Mixing:
     def matrix(self, params: Params) -> Array:
         root = self.root(params)
         return root @ root.T
+
+
+def coregionalize(kernels: Sequence[Kernel], params: Params, weights: Array) -> CrossCovariance:
+    """C_ij = Σ_k weights_ijk ρ_k, where process k reaches response k and those after it."""
+    correlation = cache(lambda k, pairs: kernels[k].correlation(params, pairs))
+    return lambda i, j, pairs: _weighted_sum(
+        weights, *(correlation(k, pairs) for k in range(min(i, j) + 1)), at=(i, j)
+    )
+
+
+@primitive
+def _weighted_sum(weights: Floats, *arrays: Floats, at: tuple[int, int]) -> tuple[Floats, Any]:
+    own = weights[at][: len(arrays)]
+    total = own[0] * arrays[0].ravel()
+    for weight, array in zip(own[1:], arrays[1:], strict=True):
+        total = daxpy(array.ravel(), total, a=weight)
+
+    def pullback(g: Floats) -> list[Any]:
+        by_weight = np.zeros(weights.shape)
+        by_weight[at][: len(arrays)] = [np.vdot(g, array) for array in arrays]
+        return [by_weight, *(lambda weight=weight: weight * g for weight in own)]
+
+    return total.reshape(arrays[0].shape), pullback
 
 
 def matrix_setting(term: str, given: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from itertools import product
 from operator import add
 from typing import Any, Literal, NamedTuple, Self
@@ -15,9 +15,14 @@ from bayeskrig.errors import InputError
 from bayeskrig.pairs import CrossCovariance, Pairs
 from bayeskrig.parameters import REAL, Parameter, Params, Setting, declare
 from bayeskrig.priors import Prior
-from bayeskrig.terms.base import Quantity
+from bayeskrig.terms.base import Quantity, Search
 from bayeskrig.terms.multivariate import lags
-from bayeskrig.terms.multivariate.base import Multivariate, Search, kernel_setting, one_variance
+from bayeskrig.terms.multivariate.base import (
+    Multivariate,
+    coregionalize,
+    kernel_setting,
+    one_variance,
+)
 from bayeskrig.terms.multivariate.blur import blurred
 from bayeskrig.terms.stationary import Exponential, Gaussian, Kernel, Matern
 
@@ -115,11 +120,8 @@ class Conditional(Multivariate):
         place = np.zeros((size, size), np.intp)
         place[np.tril_indices(size, -1)] = np.arange(len(slope))
         effect = np.linalg.solve(np.eye(size) - slope[place] * np.tri(size, k=-1), np.eye(size))
-        weights = effect[:, None] * effect[None] * np.stack([params[k.key("variance")] for k in self.parts])
-        correlation = cache(lambda k, pairs: self.parts[k].correlation(params, pairs))
-        return lambda i, j, pairs: reduce(
-            add, (weights[i, j, k] * correlation(k, pairs) for k in range(min(i, j) + 1))
-        )
+        variance = np.stack([params[kernel.key("variance")] for kernel in self.parts])
+        return coregionalize(self.parts, params, effect[:, None] * effect * variance)
 
     def _over_an_area(self, params: Params) -> CrossCovariance:
         paths = self._paths(params)

@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, reduce
-from operator import add
 from typing import Any, Self
 
 import numpy as np
 
-from bayeskrig.autodiff import Array
 from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
-from bayeskrig.pairs import CrossCovariance, Pairs
+from bayeskrig.pairs import CrossCovariance
 from bayeskrig.parameters import Parameter, Params, Setting
 from bayeskrig.terms.base import Quantity
-from bayeskrig.terms.multivariate.base import Mixing, Multivariate, kernel_setting, matrix_setting
+from bayeskrig.terms.multivariate.base import (
+    Mixing,
+    Multivariate,
+    coregionalize,
+    kernel_setting,
+    matrix_setting,
+)
 from bayeskrig.terms.stationary import Kernel
 
 
@@ -59,17 +62,15 @@ class LMC(Multivariate):
         return [*self.mixing.parameters(), *(p for kernel in self.parts for p in kernel.shape_parameters())]
 
     def cross_covariance(self, params: Params) -> CrossCovariance:
-        mixing, correlation = self.mixing, cache(lambda k, pairs: self.parts[k].correlation(params, pairs))
+        mixing = self.mixing
+        if not mixing.correlated:
+            variance = params[self.key("variance")]
+            return lambda i, j, pairs: (
+                variance[i] * self.parts[i].correlation(params, pairs) if i == j else None
+            )
         root = mixing.root(params)
-        weights = root[:, None] * root[None]
-
-        def between(i: int, j: int, pairs: Pairs) -> Array | None:
-            if not mixing.correlated:
-                return weights[i, i, i] * correlation(i, pairs) if i == j else None
-            return reduce(add, (weights[i, j, k] * correlation(k, pairs) for k in range(min(i, j) + 1)))
-
-        return between
+        return coregionalize(self.parts, params, root[:, None] * root)
 
     def report(self, params: Params) -> dict[str, Quantity]:
         shapes = {name: value for kernel in self.parts for name, value in kernel.report_shape(params).items()}
-        return self.report_matrix(self.mixing.matrix(params), self.mixing.correlated) | shapes
+        return self.report_matrix(self.mixing.matrix(params)) | shapes

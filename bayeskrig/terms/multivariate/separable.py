@@ -45,5 +45,5 @@ class Separable(Multivariate):
         return lambda i, j, pairs: matrix[i, j] * correlation(pairs) if mixing.correlated or i == j else None
 
     def report(self, params: Params) -> dict[str, Quantity]:
-        found = self.report_matrix(self.mixing.matrix(params), self.mixing.correlated)
+        found = self.report_matrix(self.mixing.matrix(params))
         return found | self.parts[0].report_shape(params)

@@ -13,9 +13,9 @@ from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
 from bayeskrig.pairs import CrossCovariance, Pairs
 from bayeskrig.parameters import Parameter, Params
-from bayeskrig.terms.base import Quantity, Term
+from bayeskrig.terms.base import Quantity, Search, Term
 from bayeskrig.terms.multivariate import lags
-from bayeskrig.terms.multivariate.base import Multivariate, Search
+from bayeskrig.terms.multivariate.base import Multivariate
 from bayeskrig.terms.multivariate.conditional import Conditional
 from bayeskrig.terms.multivariate.lmc import LMC
 
@@ -41,6 +41,8 @@ class Shifted(Multivariate):
                 )
             if isinstance(term, Conditional) and term.interaction != "pointwise":
                 raise InputError(f"{term!r} has lags of its own. Use it without Shifted.")
+            if not term.correlated:
+                raise InputError(f"{term!r} has independent responses, so a shift would change nothing.")
 
     def bind(self, domain: Domain, name: str) -> Self:
         bound, summands = super().bind(domain, name), self.term.summands

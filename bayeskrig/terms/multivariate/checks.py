@@ -1,0 +1,64 @@
+"""Refuse sets of responses whose covariance cannot be estimated."""
+
+from itertools import combinations
+
+import numpy as np
+
+from bayeskrig.covariance import Covariance
+from bayeskrig.data.arrays import Floats, Integers, Observations, unique_rows
+from bayeskrig.data.columns import listing
+from bayeskrig.errors import InputError
+from bayeskrig.terms.multivariate.base import Multivariate
+
+# What a linear relation may leave unexplained, relative to the responses' spread, and still count as exact.
+_EXACT = 1e-7
+# Fewer shared values than this can lie on a line by chance, if they are rounded.
+_FEWEST = 8
+
+
+def check_responses(covariance: Covariance, observations: Observations) -> None:
+    names = covariance.domain.responses
+    if len(names) < 2 or not covariance.space.size:
+        return
+    for j in np.flatnonzero(spare_values(observations, len(names)) < 2):
+        raise InputError(
+            f"the response {names[j]!r} has too few values ({np.sum(observations.points.response == j)}) "
+            "for its coefficients and variance. Leave it out, simplify its formula, or fix the covariance."
+        )
+    _check_redundancy(covariance, observations)
+
+
+def spare_values(observations: Observations, n_responses: int) -> Integers:
+    """How many more values than coefficients each response has."""
+    response = observations.points.response
+    owner = response[np.argmax(observations.design != 0, axis=0)]
+    return np.bincount(response, minlength=n_responses) - np.bincount(owner, minlength=n_responses)
+
+
+def _check_redundancy(covariance: Covariance, observations: Observations) -> None:
+    """With an unknown measurement error and a covariance that ties them, their likelihood has no maximum."""
+    names, noise = covariance.domain.responses, covariance.noise
+    terms = [getattr(term, "term", term) if term.persistent else term for term in covariance.terms]
+    tied = any(isinstance(term, Multivariate) and term.correlated for term in terms) or not noise.is_diagonal
+    known = np.any(covariance.space.fixed.get(noise.key("variance"), 0.0)) or observations.sd is not None
+    if not tied or known:
+        return
+    first, visit = unique_rows(observations.site, observations.points.time)
+    table = np.full((len(first), len(names)), np.nan)
+    table[visit, observations.points.response] = observations.values
+    for chosen in (*combinations(range(len(names)), 2), range(len(names))):
+        if culprits := [names[chosen[k]] for k in _related(table[:, chosen])]:
+            raise InputError(
+                f"the responses {listing(culprits)} are perfectly correlated: where all are measured, one is "
+                "a linear function of the rest. Leave one out, or fix the measurement error with "
+                "Noise(variance=...)."
+            )
+
+
+def _related(table: Floats) -> list[int]:
+    """The columns that enter an exact linear relation in the complete rows."""
+    rows = np.unique(table[~np.isnan(table).any(axis=1)], axis=0)
+    if len(rows) < max(_FEWEST, table.shape[1] + 3) or not np.ptp(rows, axis=0).all():
+        return []
+    _, values, vectors = np.linalg.svd((rows - rows.mean(axis=0)) / rows.std(axis=0), full_matrices=False)
+    return np.flatnonzero(np.abs(vectors[-1]) > 1e-4).tolist() if values[-1] < _EXACT * values[0] else []
