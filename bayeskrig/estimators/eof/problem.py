@@ -155,7 +155,7 @@ class Problem:
         space = Space([*self.others.space.parameters, Parameter(key, Prior("Normal"), shape=unit.shape)])
 
         def gain(params: Params) -> Array:
-            weights = unit * params[key]
+            weights = unit * params[key] if start.rank else start.weights
             penalty = smoothing * (self.roughness @ weights**2 / self.variances(params, weights)).sum()
             return 2 * self.solver.log_likelihood({**params, key: weights}, "ml") - penalty
 
@@ -163,7 +163,7 @@ class Problem:
         params, value, converged = maximise(gain, space, first, iterations=iterations)
         constant = len(self.observations) * np.log(2 * np.pi)
         history = (-float(gain(first)) - constant, -value - constant)
-        return Candidate(unit * params.pop(key), params, history, converged)
+        return Candidate(unit * params.pop(key, 0.0), params, history, converged)
 
     def _units(self, at: Candidate, smoothing: float) -> Floats:
         stiffness = smoothing * self.roughness[:, None] / self.variances(at.params, at.weights)
