@@ -1,5 +1,6 @@
 """Cross-validation over sites, refitting everything in each fold."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from bayeskrig import options
 from bayeskrig.assess import comparison
 from bayeskrig.data.arrays import Floats, Integers
 from bayeskrig.errors import InputError
+from bayeskrig.parallel.tasks import each
+from bayeskrig.threads import is_small
 
 if TYPE_CHECKING:
     from bayeskrig.model import Model
@@ -45,18 +48,33 @@ def cross_validate(
     site_fold = _regions(sites.plane, folds, rng) if blocked else rng.permutation(len(sites)) % folds
     row_fold = np.full(len(model._table), -1)
     row_fold[data.row] = site_fold[data.site]
-    scored = []
-    for fold in range(folds):
-        try:
-            part = model._with_data(model._table[row_fold != fold])
-            fit = part.sample(random_seed=rng, **kwargs) if method == "sample" else part.fit(method, rng)
-            scored.append(comparison.score(fit, model._table[row_fold == fold], scale, prob))
-        except InputError as error:
-            raise InputError(f"without the sites of fold {fold + 1} of {folds}, {error}") from error
+    work = partial(_score_fold, model, row_fold, method, scale, prob, kwargs)
+    seeded = list(enumerate(rng.integers(2**62, size=folds).tolist()))
+    # Large matrices use every core as it is, and several at once may not fit in memory.
+    most = (kwargs.get("cores") or folds) if is_small(len(sites) * len(model.responses)) else 1
+    scored = list(each(work, seeded, "Cross-validating", most))
     pointwise, response = (np.concatenate(parts, axis=-1) for parts in zip(*scored, strict=True))
     table = comparison.tabulate(pointwise, response, model.responses)
     table.attrs["folds"] = [comparison.tabulate(*one, model.responses).to_dict("index") for one in scored]
     return table
+
+
+def _score_fold(
+    model: "Model",
+    row_fold: Integers,
+    method: str,
+    scale: str,
+    prob: float,
+    kwargs: dict[str, Any],
+    seeded: tuple[int, int],
+) -> tuple[Floats, Integers]:
+    fold, seed = seeded
+    try:
+        part = model._with_data(model._table[row_fold != fold])
+        fit = part.sample(random_seed=seed, **kwargs) if method == "sample" else part.fit(method, seed)
+        return comparison.score(fit, model._table[row_fold == fold], scale, prob)
+    except InputError as error:
+        raise InputError(f"without the sites of fold {fold + 1} of {row_fold.max() + 1}, {error}") from error
 
 
 def _regions(plane: Floats, count: int, rng: np.random.Generator) -> Integers:

@@ -1,38 +1,33 @@
 """Run chains side by side, with one progress bar, and stop them cleanly on Ctrl-C.
 
 The density is evaluated through Python, so threads would queue for the interpreter: long chains get a process
-each. They share a small mapped file with the parent, for their progress and for the order to stop.
+each, or go to the user's Dask cluster.
 """
 
-import signal
-import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from joblib import cpu_count
-from joblib.externals.loky import get_reusable_executor
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from bayeskrig import options
 from bayeskrig.bayes.laplace import Whitened
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import InputError, warn
+from bayeskrig.parallel.boards import Board, Counter, open_board
+from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
+from bayeskrig.parallel.tasks import progress_bar
 from bayeskrig.threads import blas_threads
 
 # What is computed from a chain's unconstrained draws, where they were made: arrays with a row for each draw.
 type Finish = Callable[[Floats, np.random.Generator], dict[str, Any]]
 
 _STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "mean_tree_accept", "maxdepth_reached")
-# Starting processes takes a few seconds, which shorter work does not repay.
-_WORTH_PROCESSES = 8.0
 _FEWEST_DRAWS = 4
 
 
@@ -82,24 +77,6 @@ class Chain:
         return len(self.statistics["diverging"])
 
 
-class Counter:
-    """One chain's line to the parent: its progress goes out, and the order to stop comes in."""
-
-    def __init__(self, path: Path, index: int) -> None:
-        self._board, self._index = np.asarray(np.memmap(path, np.int64, "r+")), index
-
-    def tick(self, draws: int = 1) -> None:
-        self._board[self._index] += draws
-
-    @property
-    def done(self) -> int:
-        return int(self._board[self._index])
-
-    @property
-    def stopped(self) -> bool:
-        return bool(self._board[-1])
-
-
 # Makes one chain from a seed, or None if it was stopped before it had draws.
 type Worker = Callable[[int, Counter], Chain | None]
 
@@ -118,44 +95,34 @@ def run(target: Whitened, finish: Finish, settings: Settings, rng: np.random.Gen
 
 def run_each(worker: Worker, settings: Settings, seconds: float, rng: np.random.Generator) -> Chain:
     """All the chains, stacked as chains × draws. `seconds` is about how long one core would take."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        path = Path(folder) / "progress"
-        board = np.memmap(path, np.int64, "w+", shape=settings.chains + 1)
-        executor = _executor(settings, seconds)
-        seeds = rng.integers(2**62, size=settings.chains).tolist()
+    client, seeds = active_client(), rng.integers(2**62, size=settings.chains).tolist()
+    pool = Pool(partial(_chain, worker), client, processes(seconds, settings.cores))
+    with open_board(client, settings.chains) as board:
         try:
-            futures = [executor.submit(_chain, worker, seed, path, k) for k, seed in enumerate(seeds)]
+            futures = [pool.submit(seed, Counter(board, k)) for k, seed in enumerate(seeds)]
             _watch(futures, board, settings)
         finally:
-            board[-1] = 1
+            board.stop()
+        wait(futures)
         return _stack([future.result() for future in futures], settings)
 
 
-def _executor(settings: Settings, expected: float) -> Executor:
-    if settings.cores == 1 or expected < _WORTH_PROCESSES:
-        return ThreadPoolExecutor(1)
-    # Ctrl-C reaches every process of a terminal's job, and the parent alone should act on it.
-    ignore = (signal.SIGINT, signal.SIG_IGN)
-    return get_reusable_executor(settings.cores, timeout=60, initializer=signal.signal, initargs=ignore)
-
-
-def _watch(futures: list[Future[Any]], board: Any, settings: Settings) -> None:
+def _watch(futures: list[Future[Any]], board: Board, settings: Settings) -> None:
     """Show progress until the chains end, one fails, or the user interrupts."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    progress = Progress(*columns, console=Console(stderr=True), disable=not settings.progressbar)
-    with suppress(KeyboardInterrupt), progress:
+    with suppress(KeyboardInterrupt), progress_bar(settings.progressbar and not in_worker()) as progress:
         task = progress.add_task("Sampling", total=settings.chains * (settings.tune + settings.draws))
         pending = True
         while pending:
-            done, running = wait(futures, 0.1, "FIRST_EXCEPTION")
+            done, running = wait(futures, max(board.interval, 0.1), "FIRST_EXCEPTION")
             pending = bool(running) and not any(future.exception() for future in done)
-            progress.update(task, completed=int(board[:-1].sum()))
+            progress.update(task, completed=board.total())
 
 
-def _chain(worker: Worker, seed: int, path: Path, index: int) -> Chain | None:
-    counter = Counter(path, index)
+def _chain(worker: Worker, seed: int, counter: Counter) -> Chain | None:
     with blas_threads():
-        return None if counter.stopped else worker(seed, counter)
+        chain = None if counter.stopped else worker(seed, counter)
+    counter.report()
+    return chain
 
 
 def _nuts_chain(

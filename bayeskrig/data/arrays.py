@@ -50,9 +50,17 @@ class Points:
 
     def forget(self) -> None:
         """Free what was computed from these points. It refers back to them, so would outlive them."""
+        for tile in self.memo.get("tiles", ()):
+            tile.forget()
         self.memo.clear()
         if "distinct" in vars(self):
             self.distinct[0].memo.clear()
+
+    def tiles(self, size: int) -> list[Self]:
+        """These points in consecutive parts of about the size first asked for, each with a memo of its own."""
+        if "tiles" not in self.memo:
+            self.memo["tiles"] = [self[start : start + size] for start in range(0, len(self), size)]
+        return self.memo["tiles"]
 
     def join(self, other: Self) -> Self:
         """These points followed by the others."""

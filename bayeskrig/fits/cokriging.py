@@ -81,7 +81,7 @@ def error_covariance(fit: "Fit", new: Any, target: str) -> xr.DataArray:
     values = np.empty((len(targets), len(fit._encoder.responses)))
     for places in _places(fit, targets, "error_covariance"):
         means, total = [], np.zeros(places.pairs.shape)
-        for kriging in map(ensemble.kriging, ensemble.spaced()):
+        for kriging in map(ensemble.kriging, ensemble.mixed):
             joint = places.joint(kriging)
             means.append(joint.mean)
             total += joint.covariance + (places.noise(kriging) if target == "observed" else 0.0)

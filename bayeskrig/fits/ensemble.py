@@ -8,6 +8,7 @@ import numpy as np
 
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.fits import balancing
 from bayeskrig.fits.mixture import Mixture
 from bayeskrig.kriging import Kriging, Moments
 from bayeskrig.parameters import Params
@@ -55,6 +56,16 @@ class Ensemble:
         count = min(count or self.solver.components, len(self.sets))
         return [index * len(self.sets) // count for index in range(count)]
 
+    @cached_property
+    def mixed(self) -> list[int]:
+        """The sets that a prediction mixes over: a balanced choice if there are many, of few parameters."""
+        names = [name for name in self.sets[0] if name not in self.covariance.space.fixed]
+        size, spaced = sum(np.size(self.sets[0][name]) for name in names), self.spaced()
+        if len(spaced) == len(self.sets) or not 0 < size <= balancing.MOST_PARAMETERS:
+            return spaced
+        draws = [np.reshape([one[name] for one in self.sets], (len(self.sets), -1)) for name in sorted(names)]
+        return balancing.balanced(np.hstack(draws), len(spaced))
+
     def conditioned(self, observations: Observations) -> "Ensemble":
         """The same parameters and coefficients, with other observations."""
         source = self.source or self
@@ -63,13 +74,13 @@ class Ensemble:
         return replace(self, observations=observations, source=source)
 
     def chunks(self, size: int, width: int | None = None) -> Iterator[slice]:
-        step = max(_CHUNK // max(width or self.solver.width, len(self.spaced())), 16)
+        step = max(_CHUNK // max(width or self.solver.width, len(self.mixed)), 16)
         return (slice(start, start + step) for start in range(0, size, step))
 
     def mix(self, moments: Callable[[Kriging], Moments]) -> Mixture:
-        """The mixture of some kriging results over the spaced sets."""
+        """The mixture of some kriging results over the `mixed` sets."""
         with blas_threads(self.solver.width):
-            mean, variance, lagrange = zip(*(moments(self.kriging(i)) for i in self.spaced()), strict=True)
+            mean, variance, lagrange = zip(*(moments(self.kriging(i)) for i in self.mixed), strict=True)
         return Mixture(
             np.array(mean), np.array(variance), None if self.treatment == "prior" else np.array(lagrange)
         )

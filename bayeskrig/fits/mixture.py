@@ -49,30 +49,28 @@ class Mixture:
         return logsumexp(each, axis=0) - np.log(len(each) * np.sqrt(2 * np.pi))
 
     def quantile(self, probability: float) -> Floats:
-        """By Newton's method, kept inside the components' own quantiles by bisection."""
+        """By Halley's method, kept inside the components' own quantiles by bisection."""
         own = self.mean + ndtri(probability) * self.sd
         if len(own) == 1:
             return own[0]
-        low, high = own.min(axis=0), own.max(axis=0)
-        centre, variance = self.moments(Transform())
-        x = np.clip(centre + ndtri(probability) * np.sqrt(variance), low, high)
-        active = np.arange(len(x))
-        for _ in range(60):
-            sd, now = self.sd[:, active], x[active]
-            score = np.clip((now - self.mean[:, active]) / sd, -40, 40)
-            excess = ndtr(score).mean(axis=0) - probability
-            density = (np.exp(-score * score / 2) / sd).mean(axis=0) / np.sqrt(2 * np.pi)
+        low, high, x = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
+        active, mean, sd = np.arange(len(x)), self.mean, self.sd
+        for _ in range(100):
+            now = x[active]
+            excess, step, reach = _halley((now - mean) / sd, sd, probability)
             low[active], high[active] = np.where(excess < 0, (now, high[active]), (low[active], now))
-            step = now - excess / np.maximum(density, 1e-300)
-            inside = (step >= low[active]) & (step <= high[active])
-            x[active] = np.where(inside, step, (low[active] + high[active]) / 2)
-            # Newton's error is the square of its last step.
-            active = active[
-                np.abs(x[active] - now) > np.where(inside, 1e-4, 1e-9) * np.sqrt(variance[active])
-            ]
-            if not len(active):
+            inside = (now - step >= low[active]) & (now - step <= high[active])
+            x[active] = np.where(inside, now - step, (low[active] + high[active]) / 2)
+            # Halley's error is the cube of its last step.
+            moving = np.abs(x[active] - now) > np.where(inside, 4e-3 * reach, 1e-9 * self._spread[active])
+            if not moving.any():
                 break
+            active, mean, sd = active[moving], mean[:, moving], sd[:, moving]
         return x
+
+    @cached_property
+    def _spread(self) -> Floats:
+        return np.sqrt(self.moments(Transform())[1])
 
     def summarise(self, transform: Transform, prob: float) -> Floats:
         """The `FIELDS`, in a row each."""
@@ -81,3 +79,16 @@ class Mixture:
             transform.inverse(self.quantile(q)) for q in (0.5, (1 - prob) / 2, (1 + prob) / 2)
         )
         return np.array([mean, median, np.sqrt(variance), lower, upper])
+
+
+def _halley(score: Floats, sd: Floats, probability: float) -> tuple[Floats, Floats, Floats]:
+    """The excess of probability, the step that removes it, and the width of the components that set the slope."""
+    np.clip(score, -37, 37, out=score)
+    excess, densities = ndtr(score).mean(axis=0) - probability, np.exp(-0.5 * score * score) / sd
+    density = np.maximum(densities.sum(axis=0), 1e-300)
+    densities /= density
+    rates = densities / sd
+    with np.errstate(over="ignore"):
+        newton = np.clip(excess * len(sd) * np.sqrt(2 * np.pi) / density, -1e100, 1e100)
+    bend = np.clip(newton * np.einsum("ij,ij->j", rates, score) / 2, -0.5, 0.5)
+    return excess, newton / (1 + bend), 1 / np.maximum(rates.sum(axis=0), 1 / sd.max(axis=0))

@@ -1,7 +1,8 @@
 """Labelled predictions from an ensemble."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +13,19 @@ from bayeskrig.data.arrays import Floats, Integers, Points
 from bayeskrig.data.targets import Targets
 from bayeskrig.data.transforms import Transform
 from bayeskrig.errors import InputError
+from bayeskrig.fits import lazy
 from bayeskrig.fits.mixture import FIELDS, Mixture
 from bayeskrig.pairs import Pairs
-from bayeskrig.threads import blas_threads
+from bayeskrig.parallel.tasks import each
+from bayeskrig.threads import blas_threads, is_small
 
 if TYPE_CHECKING:
     from bayeskrig.fits.base import Fit
+
+type Summary = Callable[[Mixture], Floats]
+
+# Each holds the libraries and one piece, about 300 MB.
+_MOST_PROCESSES = 4
 
 
 def transforms(fit: "Fit", scale: str) -> tuple[Transform, ...]:
@@ -45,22 +53,57 @@ def by_response(
 
 def predict(fit: "Fit", new: Any, target: str, scale: str, prob: float) -> xr.Dataset:
     options.probability(prob)
-    undo, targets = transforms(fit, scale), encode(fit, new, target)
-    values = np.empty((len(FIELDS), len(targets)))
-    for j, entries, mixture in by_response(fit, targets.points, targets.design, targets.sd, target):
-        values[:, entries] = mixture.summarise(undo[j], prob)
+    if lazy.is_chunked(new):
+        eager = partial(predict, _portable(fit), target=target, scale=scale, prob=prob)
+        return lazy.by_blocks(eager, new, fit._encoder.columns)
+    summaries = [partial(Mixture.summarise, transform=undo, prob=prob) for undo in transforms(fit, scale)]
+    targets = encode(fit, new, target)
+    values = _reduced(fit, targets, target, summaries, len(FIELDS))
     fields = {name: targets.label(row) for name, row in zip(FIELDS, values, strict=True)}
     attrs = {"target": target, "scale": scale, "prob": prob, "responses": ", ".join(fit._encoder.responses)}
     return xr.Dataset(fields, attrs=fields["mean"].attrs | attrs)
 
 
 def exceedance(fit: "Fit", new: Any, threshold: Any, target: str, scale: str) -> xr.DataArray:
+    if lazy.is_chunked(new):
+        eager = partial(exceedance, _portable(fit), threshold=threshold, target=target, scale=scale)
+        return lazy.by_blocks(lambda grid: eager(grid).to_dataset(), new, fit._encoder.columns)["exceedance"]
     limits = map(_model_scale, _thresholds(threshold, fit._encoder.responses), transforms(fit, scale))
-    on_model_scale, targets = list(limits), encode(fit, new, target)
-    values = np.empty(len(targets))
-    for j, entries, mixture in by_response(fit, targets.points, targets.design, targets.sd, target):
-        values[entries] = mixture.above(on_model_scale[j])
-    return targets.label(values).rename("exceedance")
+    summaries, targets = [partial(Mixture.above, values=limit) for limit in limits], encode(fit, new, target)
+    return targets.label(_reduced(fit, targets, target, summaries, 1)[0]).rename("exceedance")
+
+
+def _portable(fit: "Fit") -> "Fit":
+    """The fit with only what predicting needs, to send to workers."""
+    light = object.__new__(type(fit))
+    vars(light).update(_encoder=fit._encoder, _ensemble=fit._ensemble)
+    return light
+
+
+def _reduced(fit: "Fit", targets: Targets, target: str, summaries: Sequence[Summary], rows: int) -> Floats:
+    """Each response's summary of the predictive distribution. The pieces are the same wherever they run."""
+    solver, sd, values = fit._ensemble.solver, targets.sd, np.empty((rows, len(targets)))
+    chunks = list(fit._ensemble.chunks(len(targets)))
+    pieces = [(targets.points[c], targets.design[c], None if sd is None else sd[c]) for c in chunks]
+    # Large matrices and the Vecchia kernels use every core as it is.
+    most = _MOST_PROCESSES if solver.kind == "exact" and is_small(solver.width) else 1
+    work = partial(_piece, _portable(fit), target, summaries, rows)
+    for found, chunk in zip(each(work, pieces, "Predicting", most), chunks, strict=True):
+        values[:, chunk] = found
+    return values
+
+
+def _piece(
+    fit: "Fit",
+    target: str,
+    summaries: Sequence[Summary],
+    rows: int,
+    piece: tuple[Points, Floats, Floats | None],
+) -> Floats:
+    values = np.empty((rows, len(piece[0])))
+    for j, entries, mixture in by_response(fit, *piece, target):
+        values[:, entries] = summaries[j](mixture)
+    return values
 
 
 def _thresholds(threshold: Any, responses: tuple[str, ...]) -> Floats:
@@ -130,11 +173,11 @@ def covariance(fit: "Fit", a: Any, b: Any, prob: float | None) -> xr.DataArray:
     sets = ensemble.spaced()
     for chunk in ensemble.chunks(len(left), len(right) * (len(sets) if prob else 1)):
         points = left.points[chunk]
-        each = (ensemble.covariance.field(ensemble.sets[i], Pairs.outer(points, right.points)) for i in sets)
+        drawn = (ensemble.covariance.field(ensemble.sets[i], Pairs.outer(points, right.points)) for i in sets)
         if prob is None:
-            blocks.append(sum(each) / len(sets))
+            blocks.append(sum(drawn) / len(sets))
         else:
-            stack = np.array(list(each))
+            stack = np.array(list(drawn))
             blocks.append([stack.mean(axis=0), *np.quantile(stack, [(1 - prob) / 2, (1 + prob) / 2], axis=0)])
         points.forget()
     return _label_pairs(np.concatenate(blocks, axis=-2), left, right)

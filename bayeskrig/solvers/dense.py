@@ -1,8 +1,10 @@
 """One Cholesky factor of the whole covariance: right for every model, and the oracle for the others."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
@@ -12,6 +14,9 @@ from bayeskrig.parameters import Params
 from bayeskrig.solvers import linalg
 from bayeskrig.solvers.base import Factor, Solver
 from bayeskrig.solvers.memory import require_matrices
+
+# Covariances between targets and data that are held at once: few enough to stay in the processor's cache.
+_TILE = 100_000
 
 
 class DenseSolver(Solver):
@@ -65,3 +70,19 @@ class DenseFactor(Factor):
             return cross @ solved, None
         white = linalg.whiten(self.root, cross.T)
         return cross @ solved, np.einsum("ij,ij->j", white, white)
+
+    def predict(self, targets: Points) -> tuple[Floats, Floats]:
+        """For many targets it pays to invert the factor: BLAS multiplies several times faster than it solves."""
+        step = max(_TILE // len(self.root), 500)
+        if len(targets) < max(step, len(self.root)):
+            return super().predict(targets)
+        smooth, explained = [], []
+        for cross in map(self.cross, targets.tiles(step)):
+            smooth.append(cross @ self.solved)
+            white = blas.dtrmm(1.0, self._inverse_root, cross.T, lower=True, overwrite_b=True).T
+            explained.append(np.vecdot(white, white))
+        return np.concatenate(smooth), self.prior_variance(targets) - np.concatenate(explained)
+
+    @cached_property
+    def _inverse_root(self) -> Floats:
+        return linalg.invert_triangle(self.root)

@@ -1,0 +1,53 @@
+"""A few draws that stand for many.
+
+A prediction is a smooth function of the parameters, so its mean over a subset of the draws is close to that
+over all of them once the two agree in their low moments. With few parameters, a subset chosen for that does
+better than a random one many times its size (herding: Chen, Welling and Smola, 2010).
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayeskrig.data.arrays import Floats
+
+MOST_PARAMETERS = 6
+# Draws for each parameter, and the fewest in all, that are as accurate as 400 evenly spaced ones.
+_EACH, _FEWEST = 32, 96
+_SWEEPS = 6
+# Each degree matters this much less than the one before it.
+_DECAY = 0.4
+
+
+def balanced(draws: Floats, most: int) -> list[int]:
+    """At most this many rows, whose moments up to the third are nearest to those of all the rows."""
+    features, count = _features(draws), min(most, max(_EACH * draws.shape[1], _FEWEST))
+    halves, chosen = (features**2).sum(axis=1) / 2, np.arange(count) * len(draws) // count
+    excess = features[chosen].sum(axis=0)
+    for place in np.tile(np.arange(count), _SWEEPS):
+        excess -= features[chosen[place]]
+        cost = features @ excess + halves
+        cost[np.delete(chosen, place)] = np.inf
+        chosen[place] = np.argmin(cost)
+        excess += features[chosen[place]]
+    return sorted(chosen.tolist())
+
+
+def _features(draws: Floats) -> Floats:
+    """Centred products of uncorrelated normal scores, and the parameters themselves. None depends on units."""
+    draws = draws[:, np.ptp(draws, axis=0) > 0]
+    ranks = np.array([np.searchsorted(np.sort(column), column) for column in draws.T]).reshape(-1, len(draws))
+    normal = ndtri((ranks.T + 0.5) / len(draws))
+    left, _, right = np.linalg.svd(normal - normal.mean(axis=0), full_matrices=False)
+    white = np.sqrt(len(draws)) * left @ right
+    blocks = [_standard(draws)]
+    for degree in (1, 2, 3):
+        powers = list(combinations_with_replacement(range(white.shape[1]), degree))
+        products = white[:, np.array(powers, np.intp).reshape(-1, degree)].prod(axis=2)
+        blocks.append(_DECAY ** (degree - 1) * _standard(products))
+    return np.hstack(blocks)
+
+
+def _standard(columns: Floats) -> Floats:
+    return (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)

@@ -1,0 +1,84 @@
+"""One function over many items, in order, with a progress bar if it takes long."""
+
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from bayeskrig.errors import collected_warnings, warn
+from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
+
+# Work that is expected to take longer than this many seconds shows its progress.
+_PATIENCE = 5.0
+
+
+def each[T, R](function: Callable[[T], R], items: Sequence[T], label: str, most: int) -> Iterator[R]:
+    """The function's value for each item, wherever it was computed.
+
+    Several items go to the user's Dask client if there is one. Otherwise the first is timed here, and the
+    others go to at most `most` local processes if that repays starting them.
+    """
+    begun, bar = time.perf_counter(), None
+    try:
+        for done, result in enumerate(_results(function, items, most), start=1):
+            expected = (time.perf_counter() - begun) * len(items) / done
+            if bar is None and done < len(items) and expected > _PATIENCE and not in_worker():
+                bar = progress_bar()
+                task = bar.add_task(label, total=len(items), completed=done)
+                bar.start()
+            elif bar is not None:
+                bar.update(task, completed=done)
+            yield result
+    finally:
+        if bar is not None:
+            bar.stop()
+
+
+def progress_bar(shown: bool = True) -> Any:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    return Progress(*columns, console=Console(stderr=True), disable=not shown)
+
+
+def _results[T, R](function: Callable[[T], R], items: Sequence[T], most: int) -> Iterator[R]:
+    if len(items) > 1 and (client := active_client()) is not None:
+        yield from _remotely(Pool(partial(_with_warnings, function), client), items)
+    elif items:
+        begun = time.perf_counter()
+        yield function(items[0])
+        rest = items[1:]
+        pool = _local_pool(
+            function, processes((time.perf_counter() - begun) * len(rest), min(most, len(rest)))
+        )
+        yield from map(function, rest) if pool is None else _remotely(pool, rest)
+
+
+def _local_pool(function: Callable[..., Any], size: int) -> Pool | None:
+    """None also for work that cannot leave this process, such as a basis that holds an open file."""
+    try:
+        return Pool(partial(_with_warnings, function), size=size) if size > 1 else None
+    except (pickle.PicklingError, TypeError):
+        return None
+
+
+def _remotely(pool: Pool, items: Sequence[Any]) -> Iterator[Any]:
+    futures = deque(map(pool.submit, items))
+    try:
+        while futures:
+            result, messages = futures[0].result()
+            futures.popleft()
+            for message in messages:
+                warn(message)
+            yield result
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _with_warnings[T, R](function: Callable[[T], R], item: T) -> tuple[R, list[str]]:
+    with collected_warnings() as messages:
+        return function(item), messages
