@@ -11,10 +11,11 @@ from bayeskrig.solvers.base import Solver
 from bayeskrig.solvers.dense import DenseSolver
 from bayeskrig.solvers.kronecker import KroneckerSolver
 from bayeskrig.solvers.low_rank import LowRankSolver
+from bayeskrig.solvers.packed import PackedSolver
 from bayeskrig.solvers.panel import PanelSolver
 
 # The first that suits is taken.
-SOLVERS: list[type[Solver]] = [LowRankSolver, PanelSolver, KroneckerSolver, DenseSolver]
+SOLVERS: list[type[Solver]] = [LowRankSolver, PanelSolver, KroneckerSolver, PackedSolver, DenseSolver]
 # "auto" approximates once the exact solver would factorise a larger matrix, at about a second a gradient.
 _LARGEST_EXACT = 3000
 # Beyond this many neighbours the likelihood gains little (Guinness, 2018), and its cost grows as their cube.

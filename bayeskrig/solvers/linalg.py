@@ -9,7 +9,10 @@ _JITTERS = (1e-12, 1e-10, 1e-8, 1e-6)
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor. A matrix that is singular to working precision has its diagonal raised slightly."""
+    """The lower factor, from the matrix's upper triangle.
+
+    A matrix that is singular to working precision has its diagonal raised slightly.
+    """
     if not matrix.size:
         return matrix
     root, failed = lapack.dpotrf(matrix.T, lower=True)
@@ -17,7 +20,7 @@ def cholesky(matrix: Floats) -> Floats:
         # A pivot lost in rounding error is no better than a negative one.
         if not failed and (root.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all():
             return root
-        root, failed = lapack.dpotrf(matrix + np.diag(jitter * matrix.diagonal()), lower=True)
+        root, failed = lapack.dpotrf(matrix.T + np.diag(jitter * matrix.diagonal()), lower=True)
     if failed or not np.isfinite(root.diagonal()).all():
         raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
     return root

@@ -1,5 +1,7 @@
 """The dense and panel solvers against covariances written out by hand."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy.stats import multivariate_normal
 import bayeskrig as bk
 from bayeskrig.solvers.choice import solver_for
 from bayeskrig.solvers.dense import DenseSolver
+from bayeskrig.solvers.packed import PackedSolver
 from bayeskrig.solvers.panel import PanelSolver
 from tests import panels
 
@@ -73,7 +76,7 @@ def test_gradient_equals_finite_differences(layout, chosen, treatment):
     vector, direction = np.random.default_rng(0).normal(size=(2, space.size)) / 2
 
     def at(step):
-        function = lambda params: solver.log_likelihood(params, treatment)  # noqa: E731
+        function = partial(solver.log_likelihood, treatment=treatment)
         return space.differentiate(function, vector + step * direction, prior=True)
 
     assert at(0)[1] @ direction == pytest.approx((at(1e-5)[0] - at(-1e-5)[0]) / 2e-5, rel=1e-5, abs=1e-6)
@@ -99,3 +102,15 @@ def test_a_persistent_coefficient_of_a_changing_covariate_is_exact():
     h = np.hypot(*(np.subtract.outer(data[c].values, data[c].values) for c in "xy"))
     sigma = 0.5 * np.outer(data.w, data.w) * np.exp(-h / 0.4) + 0.3 * np.eye(len(data))
     assert model.fit().log_likelihood == pytest.approx(multivariate_normal(cov=sigma).logpdf(data.z))
+
+
+@pytest.mark.parametrize("sd", [None, "sd"])
+def test_packed_solver_has_the_dense_value_and_gradient(sd):
+    field = bk.Matern(anisotropic=True) + bk.Spherical() + bk.Microscale()
+    noise = bk.Noise(bk.Prior("HalfNormal"), sd=sd)
+    model = bk.Model("z ~ w", panels.table(times=1, repeats=2), coords=("x", "y"), field=field, noise=noise)
+    space, found = model._covariance.space, []
+    for solver in (kind(model._covariance, model._observations) for kind in (PackedSolver, DenseSolver)):
+        function = partial(solver.log_likelihood, treatment="reml")
+        found.append(np.hstack(space.differentiate(function, np.linspace(-1, 1, space.size))))
+    assert found[0] == pytest.approx(found[1])
