@@ -1,0 +1,151 @@
+"""bayeskrig beside other kriging programs, on the same data and cores.
+
+Each fits an exponential covariance with a nugget and a constant mean by its own usual method, and predicts
+held-out observations. Each runs in a fresh process; its time leaves out starting up and importing, and its
+memory does not. A peer that is not installed is skipped by name.
+"""
+
+import argparse
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+R_PROGRAMS = {
+    "gstat": """library(gstat); begun <- Sys.time()
+        v <- variogram(z ~ 1, ~x + y, train)
+        m <- fit.variogram(v, vgm(var(train$z) * .7, "Exp", max(v$dist) / 3, var(train$z) * .3))
+        k <- krige(z ~ 1, ~x + y, train, test, m, debug.level = 0); mean <- k$var1.pred; variance <- k$var1.var""",
+    "fields": """library(fields); begun <- Sys.time(); at <- as.matrix(test[c("x", "y")])
+        f <- spatialProcess(as.matrix(train[c("x", "y")]), train$z, smoothness = .5, mKrig.args = list(m = 1))
+        mean <- c(predict(f, at)); variance <- predictSE(f, at)^2 + f$summary["tau"]^2""",
+}
+
+
+def bayeskrig(train: pd.DataFrame, test: pd.DataFrame, posterior: bool = False) -> tuple[Any, Any]:
+    import bayeskrig as bk
+
+    model = bk.Model("z ~ 1", train, coords=("x", "y"))
+    fit = model.sample(random_seed=1, progressbar=False) if posterior else model.fit()
+    found = fit.predict(test, target="observed")
+    return found["mean"].values, found["sd"].values ** 2
+
+
+def gstools(train: pd.DataFrame, test: pd.DataFrame) -> tuple[Any, Any]:
+    import gstools as gs
+
+    model, sites = gs.Exponential(dim=2), (train.x.values, train.y.values)
+    model.fit_variogram(*gs.vario_estimate(sites, train.z.values))
+    return gs.krige.Ordinary(model, sites, train.z.values)((test.x.values, test.y.values))
+
+
+def pykrige(train: pd.DataFrame, test: pd.DataFrame) -> tuple[Any, Any]:
+    from pykrige import OrdinaryKriging
+
+    return OrdinaryKriging(train.x, train.y, train.z, "exponential").execute("points", test.x, test.y)
+
+
+def gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[Any, Any]:
+    from gpboost import GPModel
+
+    model = GPModel(gp_coords=train[["x", "y"]].values, cov_function="exponential")
+    model.fit(train.z.values, np.ones((len(train), 1)))
+    found = model.predict(
+        gp_coords_pred=test[["x", "y"]].values, X_pred=np.ones((len(test), 1)), predict_var=True
+    )
+    return found["mu"], found["var"]
+
+
+PYTHON_PROGRAMS = {
+    "bayeskrig": bayeskrig,
+    "bayeskrig posterior": lambda train, test: bayeskrig(train, test, posterior=True),
+    "gstools": gstools,
+    "pykrige": pykrige,
+    "gpboost": gpboost,
+}
+
+
+def problems() -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+    import bayeskrig as bk
+
+    meuse = bk.datasets.meuse().assign(z=lambda d: np.log(d.zinc))[["x", "y", "z"]] * 1.0
+    jura = bk.datasets.jura().assign(x=lambda d: d.Xloc, y=lambda d: d.Yloc, z=lambda d: np.log(d.Cd))
+    # Real terrain at 1,500 sites, where the cost of the algebra shows.
+    heights = bk.datasets.colorado_grid().sample(3000, random_state=0).set_axis(["x", "y", "z"], axis=1)
+    return {
+        "Meuse log zinc, 103 sites": (meuse[meuse.index % 3 > 0], meuse[::3]),
+        "Jura log cadmium, 259 sites": (jura[jura.split == "train"], jura[jura.split == "test"]),
+        "Colorado elevation, 1,500 sites": (heights[:1500], heights[1500:]),
+    }
+
+
+def command(name: str) -> list[str] | None:
+    """How to run a program in a folder with train.csv and test.csv, or None if it is absent."""
+    if name in PYTHON_PROGRAMS:
+        present = importlib.util.find_spec(name.split()[0])
+        return [sys.executable, str(Path(__file__).resolve()), "--program", name] if present else None
+    probe = ["Rscript", "-e", f"library({name})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        return None
+    script = f"""train <- read.csv("train.csv"); test <- read.csv("test.csv"); {R_PROGRAMS[name]}
+        seconds <- as.numeric(Sys.time() - begun, units = "secs")
+        write.csv(data.frame(mean, variance, seconds), "result.csv")"""
+    return ["Rscript", "-e", script]
+
+
+def measure(arguments: list[str], train: pd.DataFrame, test: pd.DataFrame) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        train[["x", "y", "z"]].to_csv(f"{folder}/train.csv")
+        test[["x", "y"]].to_csv(f"{folder}/test.csv")
+        child = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(child.pid, 0)
+        if status:
+            return {}
+        result = pd.read_csv(f"{folder}/result.csv")
+    sd = np.sqrt(result["variance"].values)
+    score = (test.z.values - result["mean"].values) / sd
+    crps = sd * (score * (2 * ndtr(score) - 1) + np.sqrt(2 / np.pi) * np.exp(-(score**2) / 2) - np.pi**-0.5)
+    return {
+        "seconds": result["seconds"][0],
+        "MB": usage.ru_maxrss / 1e3,
+        "rmse": np.sqrt(np.mean((score * sd) ** 2)),
+        "crps": crps.mean(),
+        "coverage": np.mean(np.abs(score) < 1.96),
+    }
+
+
+def run_here(name: str) -> None:
+    train, test = pd.read_csv("train.csv"), pd.read_csv("test.csv")
+    importlib.import_module(name.split()[0])
+    begun = time.perf_counter()
+    mean, variance = PYTHON_PROGRAMS[name](train, test)
+    pd.DataFrame({"mean": mean, "variance": variance, "seconds": time.perf_counter() - begun}).to_csv(
+        "result.csv"
+    )
+
+
+def main() -> None:
+    commands = {name: command(name) for name in (*PYTHON_PROGRAMS, *R_PROGRAMS)}
+    for name in [name for name, found in commands.items() if found is None]:
+        print(f"{name} is not installed: skipped")
+    for title, (train, test) in problems().items():
+        chosen = {k: v for k, v in commands.items() if v and not ("posterior" in k and len(train) > 1000)}
+        table = pd.DataFrame({name: measure(arguments, train, test) for name, arguments in chosen.items()}).T
+        table.insert(1, "time ratio", table["seconds"] / table["seconds"]["bayeskrig"])
+        print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format, na_rep='failed')}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--program", help=argparse.SUPPRESS)
+    program = parser.parse_args().program
+    run_here(program) if program else main()
