@@ -41,7 +41,7 @@ TABLE_3 = {
     12: [(251, 12), (225, 8), (194, 8), (145, 6), (116, 5), (105, 2), (98, 1)],
 }
 # Short chains are enough for a mean over replicates.
-QUICK = {"draws": 120, "tune": 100, "chains": 1, "cores": 1, "progressbar": False}
+QUICK = {"draws": 80, "tune": 70, "chains": 1, "cores": 1, "progressbar": False}
 CELLS = lattice(*[(np.arange(20) + 0.5) / 20] * 2)
 
 
@@ -104,7 +104,7 @@ def table2(replicates: int = 100) -> None:
         beside(name, found, published)
 
 
-def table3(replicates: int = 40) -> None:
+def table3(replicates: int = 20) -> None:
     """Many times average out by themselves, so they get fewer replicates."""
     for column, times in enumerate(TIMES):
         errors: dict[int, list[float]] = {folds: [] for folds in TABLE_3}
@@ -126,7 +126,7 @@ def waves(replicates: int = 50) -> None:
             example, rng = cosine_waves(times, random_seed=seed), np.random.default_rng([seed, 1])
             point = model(example, basis=example.bases[0]).fit()
             posterior = point.model.sample(
-                init=point, random_seed=seed, maxdepth=4, target_accept=0.8, **QUICK
+                init=point, random_seed=seed, maxdepth=3, target_accept=0.8, **QUICK
             )
             for name, fit in {"closed form": point, "posterior": posterior}.items():
                 rows.append(

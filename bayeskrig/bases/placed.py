@@ -24,6 +24,8 @@ class Placed:
     basis: Basis | Callable[[Floats], Floats]
     size: int
     centre: Floats | None = None
+    # Whether its size was chosen for the user.
+    tuned: bool = False
 
     @classmethod
     def at(cls, basis: Any, sites: Points) -> Self:
@@ -49,7 +51,13 @@ class Placed:
         """The basis with its size chosen, if that was open."""
         if not (self.nested and size):
             return self
-        return replace(self, basis=replace(self.basis, size=min(size, self.size)), size=min(size, self.size))  # type: ignore[type-var]
+        return self.resized(min(size, self.size))
+
+    def resized(self, size: int) -> Self:
+        """As many of the leading functions of a `MultiResolution` as there are, up to `size`."""
+        assert isinstance(self.basis, MultiResolution)
+        basis = MultiResolution(size, self.basis.knots)
+        return type(self)(basis, basis(basis.anchors[:1]).shape[1], self.centre, tuned=True)
 
     def project(self, coords: Floats) -> Floats:
         return coords if self.centre is None else Space(True, self.centre, coords).locate(coords)[1]
@@ -102,6 +110,12 @@ class Bases:
     def cut(self, size: int | None) -> Self:
         cuts = {placed: placed.cut(size) for placed in self.each}
         return type(self)(tuple(cuts[placed] for placed in self.each))
+
+    def grown(self, least: int, most: int) -> Self:
+        """The bases with each size that was chosen for the user doubled, within bounds. None shrinks."""
+        sizes = {p: max(p.size, min(max(2 * p.size, least), most)) for p in self.each if p.tuned}
+        grown = {placed: placed.resized(size) for placed, size in sizes.items()}
+        return type(self)(tuple(grown.get(placed, placed) for placed in self.each))
 
     def limited(self, size: int) -> Self:
         """The bases, with sizes that are still open kept to at most this."""

@@ -23,6 +23,8 @@ from bayeskrig.terms.white import Microscale
 
 # The size of a MultiResolution basis until cross-validation has chosen one.
 _UNTUNED_SIZE = 24
+# A posterior enlarges such a basis to at least this for one time, and at most this over all responses.
+_SINGLE_TIME_SIZE, _LARGEST_GROWN = 48, 100
 # The most patterns that a posterior has by default, and the most eigenvalues that a summary shows.
 _LEADING = 10
 # M is reported up to this size. Beyond it, its draws would outweigh everything else in a fit.
@@ -33,7 +35,7 @@ _LARGEST_REPORTED = 64
 class Remainder(Microscale):
     """ξ, the micro-scale part of `RandomEffects`. The closed form sets the `mean` of its default prior."""
 
-    mean: Any = state()
+    mean: Any = state()  # noqa: RUF009
 
     @property
     def label(self) -> str:
@@ -70,17 +72,17 @@ class RandomEffects(Term):
     microscale: Setting = None
     patterns: int | str = "auto"
 
-    bases: Bases = state()
-    law: Eigenpairs | Shrinkage = state()
+    bases: Bases = state()  # noqa: RUF009
+    law: Eigenpairs | Shrinkage = state()  # noqa: RUF009
     # F'F at the data, and the mean product over the sites of any two functions.
-    gram: Floats = state()
-    overlap: Floats = state()
+    gram: Floats = state()  # noqa: RUF009
+    overlap: Floats = state()  # noqa: RUF009
     # How many eigenvalues are reported.
     shown: int = state()
     # From the closed form: τ, the white variances at τ = 0, and rows of τ followed by leading eigenvalues.
     chosen_penalty: float = state()
-    white_variance: Floats = state()
-    path: Floats = state()
+    white_variance: Floats = state()  # noqa: RUF009
+    path: Floats = state()  # noqa: RUF009
 
     estimator: ClassVar[str] = "closed_form"
     low_rank: ClassVar[bool] = True
@@ -137,15 +139,24 @@ class RandomEffects(Term):
     def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
         if isinstance(self.law, Shrinkage):
             return self, {}
-        prior, root = self._prior(self.law.rank), self.root(params)
-        loadings = np.linalg.lstsq(prior.weights, self.law.weights @ root)[0]
+        term = self._grown()
+        prior, owner = term._prior(self.law.rank), term.bases.owner
+        # The functions that were added come last in each response's block.
+        kept = np.arange(len(owner)) - np.searchsorted(owner, owner) < np.bincount(self.bases.owner)[owner]
+        factor = np.eye(len(owner))[:, kept] @ self.law.weights @ self.root(params)
         white = self.white_variance[prior.modes.owner, None]
-        information = self.domain.n_times * (prior.weights.T @ self.gram @ prior.weights) / white
-        law, start = prior.facing(self.key, loadings, information)
+        information = self.domain.n_times * (prior.weights.T @ term.gram @ prior.weights) / white
+        law, start = prior.facing(self.key, np.linalg.lstsq(prior.weights, factor)[0], information)
         # The point estimate of v² holds what the penalty took from M, so it is no start for the sampler.
-        return self.with_state(law=law), start | {
-            "microscale_variance": np.squeeze(self.white_variance) / 100
-        }
+        start["microscale_variance"] = np.squeeze(self.white_variance) / 100
+        return term.with_state(law=law), start
+
+    def _grown(self) -> Self:
+        """Cross-validation keeps a basis small against noise. A prior does that better, so it gets more."""
+        if not any(placed.tuned for placed in self.bases.each):
+            return self
+        least = _SINGLE_TIME_SIZE if self.domain.n_times == 1 else 0
+        return self.using(self.bases.grown(least, _LARGEST_GROWN // self.domain.n_responses))
 
     def parameters(self) -> list[Parameter]:
         return self.law.parameters(self.key, self.domain)
@@ -175,7 +186,7 @@ class RandomEffects(Term):
         }
 
     def report(self, params: Params) -> dict[str, Quantity]:
-        """The eigenvalues of FMF' and their effective rank; variances and correlations as means over sites."""
+        """The eigenvalues of FMF' and their effective rank; mean variances and correlations over sites."""
         factor = self.law.weights @ self.root(params)
         eigenvalues = np.maximum(np.linalg.eigvalsh(factor.T @ self.gram @ factor)[::-1], 0)
         matrix, member = factor @ factor.T, np.eye(self.domain.n_responses)[self.bases.owner]

@@ -32,7 +32,7 @@ def point():
 
 @pytest.fixture(scope="module")
 def posterior(point):
-    return point.model.sample(100, 100, 1, point, random_seed=1, progressbar=False, maxdepth=4)
+    return point.model.sample(100, 100, 1, point, random_seed=1, progressbar=False, maxdepth=3)
 
 
 @pytest.fixture(scope="module")
@@ -219,6 +219,16 @@ def test_the_posterior_covers_the_truth_and_improves_on_the_closed_form(point, p
         assert row.lower < truth[order - 1] < row.upper
     assert summary.loc["random_effects_eigenvalues[3]", "upper"] < truth[1] / 10
     assert summary.loc["noise_variance", "mean"] == pytest.approx(3, rel=0.1)
+
+
+def test_with_one_time_the_posterior_enlarges_the_default_basis_and_covers_the_field():
+    square = bk.datasets.bivariate_square(side=20, random_seed=2)
+    single = model(square.data, "z1 ~ 0", bk.Noise(2), microscale=0)
+    fit, new = single.sample(100, 100, 1, random_seed=1, progressbar=False), square.field(SITES)
+    predicted = fit.predict(new)
+    assert fit.idata["posterior"].sizes["random_effects_function"] > len(fit.point.params["random_effects_M"])
+    assert np.mean((predicted["lower"].values < new.z1) & (new.z1 < predicted["upper"].values)) > 0.85
+    assert error(fit, new, "z1") < 0.1
 
 
 def test_the_draws_of_m_give_the_covariance_function(posterior):

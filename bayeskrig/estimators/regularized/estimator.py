@@ -150,7 +150,7 @@ def _notes(problem: Problem, best: Choice, scale: Floats) -> tuple[str, ...]:
             scale != 1
         ).any(),
         f"M was estimated from {bins} bins a side; prediction uses every value.": bins,
-        "One time gives the closed form one pattern, fitted to these data: take intervals from sample().": (
+        "With one time, M is fitted to the very field that it predicts: take intervals from sample().": (
             problem.times == 1
         ),
         "The data identify only the sum of microscale_variance and noise_variance: the split comes from "

@@ -140,7 +140,7 @@ class Spectrum:
         values, vectors = self._decomposition
         microscale = 0.0
         if self.known_microscale is None:
-            trace = self.moments.traces.sum() - self.noise @ self.moments.sites
+            trace = float(self.moments.traces.sum() - self.noise @ self.moments.sites)
             microscale = white_variance(values - penalty, trace, self.moments.sites.sum())
         shrunk = values - penalty - microscale
         rank = np.count_nonzero(shrunk > _NEGLIGIBLE * values.max(initial=0.0))

@@ -119,7 +119,7 @@ def _layouts(place: Integers, time: Integers, white: WhiteBlocks) -> list[Layout
             similar.append((pattern, same := []))
         same.append(members)
     layouts, start = [], 0
-    for pattern, times in (entry for similar in found.values() for entry in similar):
-        layouts.append(Layout(slice(start, start + len(times)), np.column_stack(times), *pattern))
+    for shared, times in (entry for similar in found.values() for entry in similar):
+        layouts.append(Layout(slice(start, start + len(times)), np.column_stack(times), *shared))
         start += len(times)
     return layouts

@@ -15,7 +15,7 @@ class _Kinds(NamedTuple):
     response: Integers
     same_row: Floats
     known: Floats
-    count: Floats
+    repeats: Floats
 
     @property
     def pairs(self) -> tuple[Integers, Integers]:
@@ -40,7 +40,7 @@ class WhiteBlocks:
             first, kind = _distinct(*response.T, *leader.T, *known[members].T)
             same_row = (leader[first, :, None] == leader[first, None, :]) * 1.0
             variance = known[members[first]] + floor[response[first]]
-            self.kinds.append(_Kinds(response[first], same_row, variance, np.bincount(kind) * 1.0))
+            self.kinds.append(_Kinds(response[first], same_row, variance, np.bincount(kind).astype(float)))
             cell = offset + kind[:, None] * width**2 + np.arange(width**2)
             entries.append((np.repeat(members, width, axis=1), np.tile(members, width), cell))
             offset += len(first) * width**2
@@ -54,11 +54,11 @@ class WhiteBlocks:
             blocks = microscale[kinds.pairs] + noise[kinds.pairs] * kinds.same_row
             if blocks.shape[1] == 1:
                 inverses.append(1 / (blocks + kinds.known[:, None]))
-                log_determinant -= kinds.count @ np.log(inverses[-1].ravel())
+                log_determinant -= float(kinds.repeats @ np.log(inverses[-1].ravel()))
             else:
                 blocks += kinds.known[:, None] * np.eye(blocks.shape[1])
                 inverses.append(np.linalg.inv(blocks))
-                log_determinant += kinds.count @ np.linalg.slogdet(blocks)[1]
+                log_determinant += float(kinds.repeats @ np.linalg.slogdet(blocks)[1])
         return inverses, log_determinant
 
     def pullback(self, inverses: list[Floats], slope: Floats, responses: int) -> tuple[Floats, Floats]:
@@ -66,7 +66,7 @@ class WhiteBlocks:
         microscale, noise, offset = np.zeros(responses**2), np.zeros(responses**2), 0
         for kinds, inverse in zip(self.kinds, inverses, strict=True):
             own = slope[offset : offset + inverse.size].reshape(inverse.shape)
-            gradient = -inverse @ own @ inverse - kinds.count[:, None, None] * inverse / 2
+            gradient = -inverse @ own @ inverse - kinds.repeats[:, None, None] * inverse / 2
             entry = (kinds.pairs[0] * responses + kinds.pairs[1]).ravel()
             microscale += np.bincount(entry, gradient.ravel(), responses**2)
             noise += np.bincount(entry, (gradient * kinds.same_row).ravel(), responses**2)
