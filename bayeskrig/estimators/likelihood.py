@@ -9,16 +9,12 @@ import numpy as np
 
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Observations
-from bayeskrig.errors import warn
 from bayeskrig.estimators.base import Estimate
 from bayeskrig.estimators.optimise import maximise
 from bayeskrig.parameters import Params, Space
 from bayeskrig.regression import Treatment
 from bayeskrig.solvers.choice import solver_for
-from bayeskrig.terms.multivariate.checks import spare_values
-
-# The values beyond its coefficients that a response needs for maximum likelihood.
-_ENOUGH = 10
+from bayeskrig.terms.multivariate.checks import scarcity, warn_of_unseen_ties
 
 
 def maximum_likelihood(
@@ -36,27 +32,14 @@ def maximum_likelihood(
     objective = partial(solver_for(covariance, observations).log_likelihood, treatment=treatment)
     if start is None:
         start = max(_starts(covariance.space), key=objective)
-    notes = _scarcity(covariance, observations)
+    notes = scarcity(covariance, observations)
     climb = partial(maximise, objective, covariance.space, prior=bool(notes))
     optimum = climb(start)
     for search in (search for term in covariance.terms for search in term.searches()):
         trials = (optimum.params | trial | covariance.space.fixed for trial in search(optimum.params))
         optimum = max(optimum, climb(max(trials, key=objective)), key=attrgetter("value"))
+    warn_of_unseen_ties(covariance, observations, optimum.params)
     return Estimate(covariance, optimum.params, optimum.converged, notes=notes)
-
-
-def _scarcity(covariance: Covariance, observations: Observations) -> tuple[str, ...]:
-    """Warn if one of several responses has so few values that the likelihood would fit them exactly."""
-    names, spare = covariance.domain.responses, spare_values(observations, covariance.domain.n_responses)
-    if len(names) < 2 or spare.min() >= _ENOUGH or not covariance.space.size:
-        return ()
-    count = np.count_nonzero(observations.points.response == spare.argmin())
-    note = (
-        f"the response {names[spare.argmin()]!r} has only {count} values, too few for the likelihood alone, "
-        "so the estimate is the posterior's mode. Its intervals are too narrow: use sample()."
-    )
-    warn(note)
-    return (note[0].upper() + note[1:],)
 
 
 def _starts(space: Space) -> Iterator[dict[str, Any]]:
