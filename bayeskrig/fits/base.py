@@ -156,6 +156,16 @@ class Fit:
 
         save(self, path)
 
+    def report(self, path: str | PathLike[str], *, test: Any = None, new: Any = None) -> None:
+        """Write one self-contained HTML page: the model, parameters, diagnostics, a map and checks.
+
+        `test` holds observations to score. `new` holds the places to map: by default a grid, or the data's
+        own sites if the model has covariates.
+        """
+        from bayeskrig.report.page import report
+
+        report(self, path, test, new)  # type: ignore[arg-type]
+
     def summary(self) -> pd.DataFrame:
         raise NotImplementedError
 

@@ -1,0 +1,127 @@
+"""Gather what is known about a fit, and write it as a page."""
+
+import base64
+import io
+from os import PathLike
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+from jinja2 import Environment, PackageLoader
+from matplotlib.figure import Figure
+
+from bayeskrig.assess.comparison import compare
+from bayeskrig.bayes import diagnostics
+from bayeskrig.data.atomic import write_atomically
+from bayeskrig.data.encoder import as_table
+from bayeskrig.data.grids import grid
+from bayeskrig.errors import InputError
+from bayeskrig.fits.point import PointFit
+from bayeskrig.fits.posterior import Posterior
+from bayeskrig.report import checks
+from bayeskrig.study.figures import figures
+
+type AnyFit = PointFit | Posterior
+
+_MOST_SITES = 20_000
+_CAPTIONS = {
+    "map": ("Map", "The latent field on the data's scale: its mean, and the width of its 95% interval."),
+    "eigenfunctions": ("Eigenfunctions", "The patterns of the EOF term, each with a mean square of one."),
+    "parameters": ("Point estimate against posterior", "Distances are in posterior standard deviations."),
+    "variogram": ("Variogram", "Of the least-squares residuals, with the curve that the fit implies."),
+    "calibration": (
+        "Calibration",
+        "Intervals that can be trusted lie on the diagonal. Below it, they are too narrow.",
+    ),
+}
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[tuple[str, list[str]]]
+
+
+def report(fit: AnyFit, path: str | PathLike[str], test: Any, new: Any) -> None:
+    table = None if test is None else as_table(test)
+    scores = None if table is None else compare(_fits(fit), table)
+    write(fit, path, table, scores, _mapped(fit, _default_cells(fit) if new is None else new))
+
+
+def write(
+    fit: AnyFit,
+    path: str | PathLike[str],
+    test: pd.DataFrame | None,
+    scores: pd.DataFrame | None,
+    mapped: xr.Dataset | None,
+) -> None:
+    """The page, from scores and a map that have been computed already."""
+    point, summary = fit if isinstance(fit, PointFit) else fit.point, fit.summary()
+    drawn = [*figures(fit, mapped), *checks.figures(fit, test)]
+    environment = Environment(loader=PackageLoader("bayeskrig", "report"), autoescape=True, trim_blocks=True)
+    page = environment.get_template("page.html").render(
+        title=", ".join(fit.model.responses),
+        model=repr(fit.model),
+        point=point,
+        sampler=_sampler(fit) if isinstance(fit, Posterior) else None,
+        problems=_problems(fit, point),
+        notes=[*point.notes, *summary.attrs.get("notes", ())],
+        parameters=_table(summary),
+        scores=None if scores is None else _table(scores),
+        figures=[(*_CAPTIONS[name], _png(figure)) for name, figure in drawn],
+    )
+    write_atomically(path, page.encode())
+
+
+def _fits(fit: AnyFit) -> dict[str, AnyFit]:
+    return (
+        {fit.point.method: fit.point, "posterior": fit} if isinstance(fit, Posterior) else {fit.method: fit}
+    )
+
+
+def _default_cells(fit: AnyFit) -> Any:
+    """A grid if the model needs nothing but coordinates, and otherwise the data's own rows at their last time."""
+    model, encoder = fit.model, fit._encoder
+    table = encoder.select(model._table if fit._conditioned_on is None else fit._conditioned_on)
+    needed = [name for name in table if name not in (*model.responses, *encoder.sd)]
+    table = table[needed].dropna()
+    last = {} if model.time is None else {model.time: table[model.time].max()}
+    if len(model.coords) == 2 and set(needed) <= {*model.coords, *last}:
+        try:
+            return grid(table, coords=model.coords, crs=model.crs).assign(**last)
+        except InputError:  # Sites on one line have no hull.
+            pass
+    table = table[table[model.time] == last[model.time]] if model.time else table
+    return table[:: len(table) // _MOST_SITES + 1]
+
+
+def _mapped(fit: AnyFit, cells: Any) -> xr.Dataset:
+    mapped, time = fit.predict(cells, scale="data"), fit.model.time
+    return mapped.isel({time: -1}) if time in mapped.dims else mapped
+
+
+def _problems(fit: AnyFit, point: PointFit) -> list[str]:
+    found = [] if point.converged else ["The point fit did not converge."]
+    return found + (diagnostics.problems(fit.idata) if isinstance(fit, Posterior) else [])
+
+
+def _sampler(fit: Posterior) -> dict[str, Any]:
+    statistics = fit.idata["sample_stats"]
+    names = {"nuts": "NUTS", "independence": "an independence sampler", "direct": "direct simulation"}
+    kind = statistics.attrs.get("sampler", "nuts")
+    return {
+        "name": names.get(kind, kind),
+        "divergences": int(statistics["diverging"].sum()),
+        **statistics.sizes,
+    }
+
+
+def _table(frame: pd.DataFrame) -> Table:
+    labels = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in frame.index]
+    cells = [["" if pd.isna(x) else f"{x:.4g}" for x in row] for row in frame.to_numpy()]
+    return Table(list(frame.columns), list(zip(labels, cells, strict=True)))
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
+    return base64.b64encode(buffer.getvalue()).decode()
