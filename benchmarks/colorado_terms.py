@@ -1,6 +1,6 @@
 """Choose the terms of models/colorado.toml by cross-validation over the 79 training stations alone.
 
-The candidate with the lowest CRPS on the log scale is taken. The validation stations are never read.
+Each candidate has the paper's one EOF. That with the lowest CRPS on the log scale is taken. The validation stations are never read.
 """
 
 import argparse
@@ -25,13 +25,12 @@ CANDIDATES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folds", type=int, default=10)
-    parser.add_argument("--eof", action="store_true", help="add EOF(rank=1) to every candidate")
+    parser.add_argument("--folds", type=int, default=5)
     options = parser.parse_args()
     warnings.simplefilter("ignore", bk.KrigingWarning)
     train, rows = bk.datasets.colorado().query("split == 'train'"), {}
     for name, field in CANDIDATES.items():
-        field = bk.EOF(rank=1) + field if options.eof else field
+        field = bk.EOF(rank=1) + field
         model = bk.Model(FORMULA, train, coords=("lon", "lat"), crs="EPSG:4326", time="date", field=field)
         rows[name] = bk.cross_validate(model, options.folds).iloc[0]
     print(pd.DataFrame(rows).T.sort_values("crps").round(4).to_string())
