@@ -3,6 +3,8 @@
 from bayeskrig import datasets, plot
 from bayeskrig.assess.comparison import compare
 from bayeskrig.assess.cross_validation import cross_validate
+from bayeskrig.assess.variograms import variogram
+from bayeskrig.bases import Bisquare, BSpline, MultiResolution, ThinPlate
 from bayeskrig.data.grids import grid
 from bayeskrig.data.reading import read_table
 from bayeskrig.data.writing import write_predictions
@@ -15,6 +17,7 @@ from bayeskrig.priors import Prior
 from bayeskrig.terms.eof import EOF
 from bayeskrig.terms.multivariate import LMC, Conditional, Convolution, MultiMatern, Separable, Shifted
 from bayeskrig.terms.persistent import Persistent
+from bayeskrig.terms.random_effects import RandomEffects
 from bayeskrig.terms.stationary import Exponential, Gaussian, Matern, Spherical
 from bayeskrig.terms.varying import Varying
 from bayeskrig.terms.white import Microscale, Noise
@@ -22,6 +25,8 @@ from bayeskrig.terms.white import Microscale, Noise
 __all__ = [
     "EOF",
     "LMC",
+    "BSpline",
+    "Bisquare",
     "Conditional",
     "Convolution",
     "Exponential",
@@ -32,14 +37,17 @@ __all__ = [
     "Microscale",
     "Model",
     "MultiMatern",
+    "MultiResolution",
     "Noise",
     "Persistent",
     "PointFit",
     "Posterior",
     "Prior",
+    "RandomEffects",
     "Separable",
     "Shifted",
     "Spherical",
+    "ThinPlate",
     "Varying",
     "compare",
     "cross_validate",
@@ -48,5 +56,6 @@ __all__ = [
     "load",
     "plot",
     "read_table",
+    "variogram",
     "write_predictions",
 ]

@@ -1,6 +1,8 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from bayeskrig.plot.covariances import covariance, eigenvalue_path
 from bayeskrig.plot.estimates import eigenfunction, parameters
 from bayeskrig.plot.maps import predictions
+from bayeskrig.plot.variograms import variogram
 
-__all__ = ["eigenfunction", "parameters", "predictions"]
+__all__ = ["covariance", "eigenfunction", "eigenvalue_path", "parameters", "predictions", "variogram"]
