@@ -101,7 +101,8 @@ class LowRankFactor(Factor):
         self.pulled = self.products.grams @ root
         roots = [linalg.cholesky(inner) for inner in root.T @ self.pulled + np.eye(root.shape[1])]
         self.log_determinant += design.repeats @ [linalg.log_determinant(each) for each in roots]
-        self.inverses = np.array([linalg.invert(each) for each in roots])
+        self.halves = np.array([linalg.invert_triangle(each) for each in roots])
+        self.inverses = self.halves.mT @ self.halves
         self.scores = self._scores(self.products.cross)
         self.effects = _each(root, self.scores)
         self._latest: tuple[Any, Floats] = (None, self.scores)
@@ -114,7 +115,8 @@ class LowRankFactor(Factor):
 
     def _scores(self, cross: Floats) -> Floats:
         """P⁻¹R' Φ'D⁻¹B, which is also R'Φ'Σ⁻¹B."""
-        return self._by_time(self.inverses, _each(self.root.T, cross))
+        # One triangle after the other: with nearly exact data, the rounding in P⁻¹ would swamp the result.
+        return self._by_time(self.halves.mT, self._by_time(self.halves, _each(self.root.T, cross)))
 
     @cached_property
     def _white(self) -> sparse.coo_array:
