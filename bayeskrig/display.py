@@ -17,6 +17,7 @@ def model_text(model: "Model") -> str:
     lines = [
         *encoder.formulas,
         f"    + {model.field!r} + {model.noise!r}",
+        *model._family.describe(encoder),
         f"Data: {', '.join(sizes)}",
         f"Coordinates: {', '.join(model.coords)} (distances in {unit}, up to {domain.extent:.4g})",
         "Priors:",

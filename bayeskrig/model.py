@@ -14,9 +14,10 @@ from bayeskrig.data.encoder import Encoder, as_table
 from bayeskrig.display import model_text
 from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
-from bayeskrig.estimators import ESTIMATORS
+from bayeskrig.family import Family
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
+from bayeskrig.probit.family import Probit
 from bayeskrig.solvers.choice import check_repeats, solver_for, with_solver
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.multivariate import LMC
@@ -27,6 +28,8 @@ from bayeskrig.threads import blas_threads
 
 if TYPE_CHECKING:
     import pymc as pm
+
+_FAMILIES = {"gaussian": Family(), "probit": Probit()}
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -52,6 +55,9 @@ class Model:
         A term or a sum of terms. The default is `Exponential()` for one response and `LMC()` for several.
     noise
         The measurement error. The default is an unknown variance for each response.
+    family
+        `"probit"` if the first response is 0 or 1. Its predictions are then probabilities, and those of its
+        latent field have `scale="link"`.
     solver
         `"exact"`, or `"vecchia"` to condition each value on its neighbours only, at a cost linear in the
         number of sites. `"auto"` takes that beyond 3,000 values at one time.
@@ -87,12 +93,19 @@ class Model:
         table, noise = as_table(data), Noise() if noise is None else noise
         columns = () if field is None else field.columns
         encoder = Encoder.fit(
-            formula, table, coords=coords, time=time, crs=crs, covariates=columns, sd=noise.sd
+            formula,
+            table,
+            coords=coords,
+            time=time,
+            crs=crs,
+            covariates=columns,
+            sd=noise.sd,
+            binary=_FAMILIES[family].binary,
         )
         field = _default_field(len(encoder.responses)) if field is None else field
         observations = encoder.observations(table)
-        covariance = Covariance.bind(field, noise, Domain.of(observations, encoder.responses))
-        covariance = with_solver(covariance, observations, solver)
+        covariance = _FAMILIES[family].bind(field, noise, Domain.of(observations, encoder.responses))
+        covariance = with_solver(covariance, observations, _FAMILIES[family].solver(solver))
         check_repeats(covariance, observations)
         check_responses(covariance, observations)
         vars(self).update(
@@ -126,12 +139,15 @@ class Model:
         """A point estimate. Nothing is compiled.
 
         `"auto"` takes the closed form for `RandomEffects`, ECM where there is an `EOF`, and otherwise REML.
+        `"ml"`, `"gcv"` and `"variogram"` are the alternatives to REML. A probit model takes `"laplace"`.
         The seed draws the folds of any cross-validation; without one they are the same on every call.
         """
         method = self._method(method)
         rng = options.generator(0 if random_seed is None else random_seed)
         with blas_threads(len(self._covariance.domain.sites) * len(self.responses)):
-            point = PointFit(self, method, ESTIMATORS[method](self._covariance, self._observations, rng))
+            point = PointFit(
+                self, method, self._family.estimators[method](self._covariance, self._observations, rng)
+            )
             point._warn_if_doubtful()
         return point
 
@@ -163,9 +179,7 @@ class Model:
 
         A term that takes its rank or smoothing from cross-validation is fitted first.
         """
-        from bayeskrig.bayes.graph import build
-
-        return build(self._encoder, solver_for(self._sampled_covariance(), self._observations))
+        return self._family.to_pymc(self._encoder, solver_for(self._sampled_covariance(), self._observations))
 
     def simulate_prior(self, draws: int, random_seed: options.Seed = None) -> xr.DataTree:
         """Parameters (group `prior`) and data (`prior_predictive`) drawn from the prior, for ArviZ."""
@@ -174,11 +188,15 @@ class Model:
         options.count("draws", draws)
         return simulate_prior(self, self._sampled_covariance(), draws, options.generator(random_seed))
 
+    @property
+    def _family(self) -> Family:
+        return _FAMILIES[self.family]
+
     def _method(self, method: str) -> str:
-        options.one_of("method", method, ("auto", *ESTIMATORS))
+        options.one_of("method", method, ("auto", *self._family.estimators))
         special = [term for term in self._covariance.terms if term.estimator is not None]
         if method == "auto":
-            return str(special[0].estimator) if special else "reml"
+            return str(special[0].estimator) if special else self._family.default_method
         if special and method != special[0].estimator:
             raise InputError(
                 f"method={method!r} cannot fit {special[0]!r}, which needs its penalty. "
@@ -219,5 +237,5 @@ def _check_arguments(field: Any, noise: Any, family: str, solver: str) -> None:
         )
     if noise is not None and not isinstance(noise, Noise):
         raise InputError(f"noise takes a bk.Noise, such as bk.Noise(variance=0.1), but got {noise!r}.")
-    options.one_of("family", family, ("gaussian",))
+    options.one_of("family", family, _FAMILIES)
     options.one_of("solver", solver, ("auto", "exact", "vecchia"))

@@ -43,7 +43,8 @@ def compare(
 
 def score(fit: Fit, table: pd.DataFrame, scale: str, prob: float) -> tuple[Floats, Integers]:
     """The pointwise scores of a table's observations, and the response of each."""
-    undo, data = prediction.transforms(fit, scale), fit._encoder.observations(table)
+    options.one_of("scale", scale, ("model", "data"))
+    undo, data = prediction.transforms(fit, scale, "observed"), fit._encoder.observations(table)
     found = np.empty((len(scores.COLUMNS), len(data)))
     for j, entries, mixture in prediction.by_response(fit, data.points, data.design, data.sd, "observed"):
         found[:, entries] = scores.pointwise(mixture, data.values[entries], undo[j], prob)

@@ -22,7 +22,7 @@ def model_curves(
     kind: str,
     classes: Classes,
 ) -> Floats:
-    """Sets × distances: what `variogram` estimates at `classes.edges`, in its first direction if it has any."""
+    """Sets × distances: what `variogram` estimates at `classes.edges`, in its first direction, if any."""
     j, k = responses
     near, far = _transects(observations.points, classes)
     labelled = [replace(x, response=np.full(len(x), r)) for r in (j, k) for x in (near, far)]
@@ -51,7 +51,7 @@ def _known(observations: Observations) -> Floats | float:
 
 
 def _transects(points: Points, classes: Classes) -> tuple[Points, Points]:
-    """The ends of lags of each length, laid along lines between sites that lie about the longest lag apart."""
+    """The ends of lags of each length, laid along lines between sites about the longest lag apart."""
     rng = np.random.default_rng(0)
     a, b = (points[rng.integers(len(points), size=_CANDIDATES)] for _ in range(2))
     length = np.linalg.norm(b.position - a.position, axis=1)

@@ -1,7 +1,7 @@
 """Proper scores of a predictive mixture. Lower is better, for every one of them."""
 
 import numpy as np
-from scipy.special import erf, ndtri
+from scipy.special import erf, log_ndtr, logsumexp, ndtri
 
 from bayeskrig.data.arrays import Floats
 from bayeskrig.data.transforms import Transform
@@ -16,6 +16,16 @@ def pointwise(mixture: Mixture, values: Floats, transform: Transform, prob: floa
     mean, _, _, lower, upper = mixture.summarise(transform, prob)
     actual = values if transform.name == "identity" else _raw(transform, values)
     outside = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
+    scorer = _binary if transform.name == "outcome" else _continuous
+    crps, log_score = scorer(mixture, values, actual, transform)
+    interval = upper - lower + 2 / (1 - prob) * outside
+    return np.array([(mean - actual) ** 2, np.abs(mean - actual), crps, log_score, interval, outside == 0])
+
+
+def _continuous(
+    mixture: Mixture, values: Floats, actual: Floats, transform: Transform
+) -> tuple[Floats, Floats]:
+    """The CRPS and the log score."""
     log_score = -mixture.log_density(values) - transform.log_jacobian(actual)
     if transform.name == "sqrt":
         # Under a square root, zero has a probability of its own.
@@ -24,8 +34,14 @@ def pointwise(mixture: Mixture, values: Floats, transform: Transform, prob: floa
     crps = (
         _gaussian_crps(mixture, values) if transform.name == "identity" else _crps(mixture, actual, transform)
     )
-    interval = upper - lower + 2 / (1 - prob) * outside
-    return np.array([(mean - actual) ** 2, np.abs(mean - actual), crps, log_score, interval, outside == 0])
+    return crps, log_score
+
+
+def _binary(mixture: Mixture, values: Floats, actual: Floats, transform: Transform) -> tuple[Floats, Floats]:
+    """For an outcome, which is 1 where the mixture is positive, the CRPS is Brier's score."""
+    each = log_ndtr((2 * actual - 1) * mixture.mean / mixture.sd)
+    log_probability = logsumexp(each, axis=0) - np.log(len(each))
+    return np.expm1(log_probability) ** 2, -log_probability
 
 
 def _raw(transform: Transform, values: Floats) -> Floats:

@@ -42,7 +42,8 @@ def variogram(
         As in `Model`, or a model alone.
     kind
         `"cross"` is E(Z_j(s) - Z_j(s + h))(Z_k(s) - Z_k(s + h)) / 2, which needs shared sites. `"pseudo"` is
-        E(Z_j(s) - Z_k(s + h))² / 2. For j = k both are the semivariogram. `"covariance"` is E Z_j(s) Z_k(s + h).
+        E(Z_j(s) - Z_k(s + h))² / 2. For j = k both are the semivariogram. `"covariance"` is
+        E Z_j(s) Z_k(s + h).
     bins, max_distance
         A number of equal classes up to `max_distance` (by default a third of the data's diagonal), or
         their edges.

@@ -23,7 +23,7 @@ def build(encoder: Encoder, solver: Solver) -> pm.Model:
             mean = data.design @ coefficients(solver.regression, encoder.coefficients)
         else:
             mean = np.zeros(len(data))
-        _observe(solver, free, mean, variables)
+        observe(solver, free, mean, variables)
     return model
 
 
@@ -51,7 +51,15 @@ def coefficients(regression: Regression, names: tuple[str, ...]) -> Any:
     return pm.Deterministic("beta", beta, dims="coefficient")
 
 
-def _observe(solver: Solver, free: list[Parameter], mean: Any, variables: list[Any]) -> None:
+def observe(
+    solver: Solver,
+    free: list[Parameter],
+    mean: Any,
+    variables: list[Any],
+    name: str = "observed",
+    dim: str = "observation",
+) -> None:
+    """The solver's values as one Gaussian vector, in the model that is open."""
     data, covariance = solver.observations, solver.covariance
     density = LogDensity(solver, tuple(parameter.name for parameter in free))
 
@@ -68,12 +76,12 @@ def _observe(solver: Solver, free: list[Parameter], mean: Any, variables: list[A
     cores = ["(" + ",".join(f"p{k}d{axis}" for axis in range(len(p.shape))) + ")" for k, p in enumerate(free)]
     signature = ",".join(["(n)", *cores]) + "->(n)"
     pm.CustomDist(
-        "observed",
+        name,
         mean,
         *variables,
         logp=logp,
         random=random,
         signature=signature,
         observed=data.values,
-        dims="observation",
+        dims=dim,
     )

@@ -49,7 +49,7 @@ class LogDensity(Op):
 
 
 @numba_funcify.register(LogDensity)
-def _through_python(op: LogDensity, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+def through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     """What PyTensor would do by itself, without its warning: the solvers are NumPy and LAPACK."""
     kinds = numba.types.Tuple([numba.types.Array(numba.float64, x.ndim, "C") for x in node.outputs])
     evaluate = op.evaluate

@@ -9,7 +9,6 @@ from bayeskrig.bayes import idata
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Floats, Observations
 from bayeskrig.parameters import Params
-from bayeskrig.regression import Regression
 from bayeskrig.simulation import draw_field
 from bayeskrig.terms.base import Quantity
 from bayeskrig.threads import blas_threads
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 def simulate_prior(
     model: "Model", covariance: Covariance, draws: int, rng: np.random.Generator
 ) -> xr.DataTree:
-    data, regression = model._observations, Regression(model._observations)
+    data, regression = model._observations, model._family.regression(model._observations)
     reports, values = [], []
     with blas_threads(len(covariance.domain.sites)):
         for _ in range(draws):
@@ -31,7 +30,7 @@ def simulate_prior(
     stacked = {name: np.array([[report[name].value for report in reports]]) for name in reports[0]}
     groups = {
         "prior": idata.quantities(model, covariance, stacked, reports[0]),
-        "prior_predictive": idata.observed(np.array([values])),
+        "prior_predictive": idata.observed(model._family.measure(np.array([values]), data)),
     }
     return xr.DataTree.from_dict(groups | idata.data_groups(model))
 

@@ -35,7 +35,7 @@ def sample(model: "Model", point: PointFit, settings: chains.Settings, rng: np.r
     solver = solver_for(covariance, model._observations)
     pointwise = len(model._observations) * settings.chains * settings.draws <= POINTWISE_LIMIT
     with blas_threads(solver.width):
-        drawn = _draw(solver, start, partial(_record, pointwise), settings, rng)
+        drawn = model._family.draw(solver, start, partial(_record, pointwise), settings, rng)
         template = _quantities(Kriging(solver, start, "prior"), rng)
     groups: dict[str, dict[str, Floats]] = defaultdict(dict)
     for key, values in drawn.results.items():
@@ -55,7 +55,7 @@ def log_posterior(solver: Solver) -> laplace.Density:
     return partial(guarded, solver.covariance.space, likelihood, prior=True)
 
 
-def _draw(
+def draw(
     solver: Solver,
     start: Params,
     record: independence.Record,

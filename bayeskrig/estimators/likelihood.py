@@ -1,12 +1,13 @@
 """Maximum likelihood and restricted maximum likelihood."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Observations
 from bayeskrig.estimators.base import Estimate
@@ -25,13 +26,20 @@ def maximum_likelihood(
     treatment: Treatment = "ml",
     start: Params | None = None,
 ) -> Estimate:
-    """Maximise the likelihood, profiled ("ml") or restricted ("reml"). Priors only bound the search.
-
-    A likelihood can have a second mode in the range, so the search starts from the best of a few ranges.
-    """
+    """Maximise the likelihood, profiled ("ml") or restricted ("reml"). Priors only bound the search."""
     objective = partial(solver_for(covariance, observations).log_likelihood, treatment=treatment)
+    return search_likelihood(objective, covariance, observations, start)
+
+
+def search_likelihood(
+    objective: Callable[[Params], Array],
+    covariance: Covariance,
+    observations: Observations,
+    start: Params | None = None,
+) -> Estimate:
+    """A likelihood can have a second mode in the range, so the search starts from the best of a few ranges."""
     if start is None:
-        start = max(_starts(covariance.space), key=objective)
+        start = max(starts(covariance.space), key=objective)
     notes = scarcity(covariance, observations)
     climb = partial(maximise, objective, covariance.space, prior=bool(notes))
     optimum = climb(start)
@@ -42,7 +50,7 @@ def maximum_likelihood(
     return Estimate(covariance, optimum.params, optimum.converged, notes=notes)
 
 
-def _starts(space: Space) -> Iterator[dict[str, Any]]:
+def starts(space: Space) -> Iterator[dict[str, Any]]:
     """The declared start at several scales of range, with the ranges of similar terms set apart."""
     start = space.start()
     ranges = [p.name for p in space.parameters if p.free and p.name.endswith("_range")]

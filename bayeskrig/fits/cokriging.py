@@ -95,7 +95,7 @@ def error_covariance(fit: "Fit", new: Any, target: str) -> xr.DataArray:
 def predict_collocated(fit: "Fit", new: Any, target: str, scale: str, prob: float) -> xr.Dataset:
     options.probability(prob)
     options.one_of("target", target, ("latent", "observed"))
-    undo, targets = prediction.transforms(fit, scale), fit._encoder.targets(new, need_sd=True)
+    undo, targets = prediction.transforms(fit, scale, target), fit._encoder.targets(new, need_sd=True)
     values, measured = np.empty((len(FIELDS), len(targets))), None
     for places in _places(fit, targets, "predict_collocated"):
         measured = _measured(fit, targets) if measured is None else measured
@@ -137,6 +137,11 @@ def _measured(fit: "Fit", targets: Targets) -> Floats:
     for name, header in find(encoder.responses, targets.table.columns).items():
         j, column = encoder.responses.index(name), targets.table[header]
         seen = (points.response == j) & ~np.isnan(numbers(column))[targets.source]
+        if encoder.binary and j == 0 and seen.any():
+            raise InputError(
+                f"the new data hold the binary response {name!r}, but only continuous values can be collocated. "
+                "Drop that column, or add the rows to the data with condition."
+            )
         values[seen] = read_response(column.iloc[targets.source[seen]], encoder.transforms[j], False)
     if np.isnan(values).all():
         raise InputError(

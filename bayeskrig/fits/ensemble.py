@@ -51,6 +51,13 @@ class Ensemble:
     def kriging(self, index: int = 0) -> Kriging:
         return self._only if len(self.sets) == 1 else self._krige(index)
 
+    def log_likelihood(self, restricted: bool) -> float:
+        """At the first set of parameters, with the coefficients integrated out or at their estimate."""
+        kriging = self.kriging()
+        gram, log_determinant = kriging.factor.gram(), kriging.factor.log_determinant
+        law = kriging.regression.integrate(gram, log_determinant, "reml" if restricted else "ml")
+        return float(law.log_likelihood)
+
     def spaced(self, count: int | None = None) -> list[int]:
         """At most this many sets, evenly spaced through the chains."""
         count = min(count or self.solver.components, len(self.sets))

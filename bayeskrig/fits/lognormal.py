@@ -24,7 +24,7 @@ def lognormal_mspe(trend: Floats, variance: Floats, kriging_variance: Floats, la
 
 
 def mspe(fit: "PointFit", new: Any, target: str, scale: str) -> xr.DataArray:
-    undo, targets = prediction.transforms(fit, scale), prediction.encode(fit, new, target)
+    undo, targets = prediction.transforms(fit, scale, target), prediction.encode(fit, new, target)
     kriging, points = fit._ensemble.kriging(), targets.points
     trend, variance = (
         targets.design @ kriging.beta,

@@ -15,7 +15,6 @@ from bayeskrig.errors import warn
 from bayeskrig.estimators.base import Estimate
 from bayeskrig.fits import lognormal
 from bayeskrig.fits.base import Fit, flatten
-from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.terms.base import Quantity
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ class PointFit(Fit):
     _estimate: Estimate
 
     def __init__(self, model: "Model", method: str, estimate: Estimate) -> None:
-        ensemble = Ensemble(estimate.covariance, model._observations, [estimate.params], "reml")
+        ensemble = model._family.ensemble(estimate.covariance, model._observations, [estimate.params], "reml")
         super().__init__(model, ensemble, method=method, _estimate=estimate)
 
     def __repr__(self) -> str:
@@ -64,12 +63,12 @@ class PointFit(Fit):
     @property
     def log_likelihood(self) -> float:
         """On the scale of the formula's transform: restricted for REML, and otherwise the full one."""
-        return self._log_likelihood(restricted=self.method == "reml")
+        return self._fitted().log_likelihood(restricted=self.method == "reml")
 
     @property
     def aic(self) -> float:
         """From the full likelihood at the estimate, so that fits by any method and formula compare."""
-        return 2 * self._n_parameters - 2 * self._log_likelihood(restricted=False)
+        return 2 * self._n_parameters - 2 * self._fitted().log_likelihood(restricted=False)
 
     @property
     def aicc(self) -> float:
@@ -108,13 +107,6 @@ class PointFit(Fit):
         counted = self._estimate.n_parameters
         return len(self._encoder.coefficients) + (
             self._ensemble.covariance.space.size if counted is None else counted
-        )
-
-    def _log_likelihood(self, restricted: bool) -> float:
-        kriging = self._fitted().kriging()
-        gram, log_determinant = kriging.factor.gram(), kriging.factor.log_determinant
-        return float(
-            kriging.regression.integrate(gram, log_determinant, "reml" if restricted else "ml").log_likelihood
         )
 
     def _warn_if_doubtful(self) -> None:

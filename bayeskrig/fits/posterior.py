@@ -13,7 +13,6 @@ from bayeskrig.bayes import diagnostics
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Floats
 from bayeskrig.fits.base import Fit, flatten
-from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.fits.point import PointFit
 from bayeskrig.threads import blas_threads
 
@@ -49,7 +48,7 @@ class Posterior(Fit):
         sets = [
             covariance.space.fixed | {k: v[at] for k, v in draws.items()} for at in np.ndindex(chains, length)
         ]
-        ensemble = Ensemble(covariance, model._observations, sets, "prior")
+        ensemble = model._family.ensemble(covariance, model._observations, sets, "prior")
         super().__init__(model, ensemble, point=point, idata=idata, _draws=draws)
 
     def __repr__(self) -> str:

@@ -28,11 +28,9 @@ type Summary = Callable[[Mixture], Floats]
 _MOST_PROCESSES = 4
 
 
-def transforms(fit: "Fit", scale: str) -> tuple[Transform, ...]:
+def transforms(fit: "Fit", scale: str, target: str = "latent") -> tuple[Transform, ...]:
     """For each response, what leads from the model's scale to the one asked for."""
-    options.one_of("scale", scale, ("model", "data"))
-    own = fit._encoder.transforms
-    return own if scale == "data" else (Transform(),) * len(own)
+    return fit.model._family.transforms(fit._encoder, scale, target)
 
 
 def encode(fit: "Fit", new: Any, target: str) -> Targets:
@@ -56,7 +54,9 @@ def predict(fit: "Fit", new: Any, target: str, scale: str, prob: float) -> xr.Da
     if lazy.is_chunked(new):
         eager = partial(predict, _portable(fit), target=target, scale=scale, prob=prob)
         return lazy.by_blocks(eager, new, fit._encoder.columns)
-    summaries = [partial(Mixture.summarise, transform=undo, prob=prob) for undo in transforms(fit, scale)]
+    summaries = [
+        partial(Mixture.summarise, transform=undo, prob=prob) for undo in transforms(fit, scale, target)
+    ]
     targets = encode(fit, new, target)
     values = _reduced(fit, targets, target, summaries, len(FIELDS))
     fields = {name: targets.label(row) for name, row in zip(FIELDS, values, strict=True)}
@@ -68,7 +68,7 @@ def exceedance(fit: "Fit", new: Any, threshold: Any, target: str, scale: str) ->
     if lazy.is_chunked(new):
         eager = partial(exceedance, _portable(fit), threshold=threshold, target=target, scale=scale)
         return lazy.by_blocks(lambda grid: eager(grid).to_dataset(), new, fit._encoder.columns)["exceedance"]
-    limits = map(_model_scale, _thresholds(threshold, fit._encoder.responses), transforms(fit, scale))
+    limits = map(_model_scale, _thresholds(threshold, fit._encoder.responses), transforms(fit, scale, target))
     summaries, targets = [partial(Mixture.above, values=limit) for limit in limits], encode(fit, new, target)
     return targets.label(_reduced(fit, targets, target, summaries, 1)[0]).rename("exceedance")
 
@@ -128,7 +128,7 @@ def _model_scale(limit: float, transform: Transform) -> Any:
 def simulate(
     fit: "Fit", new: Any, draws: int, target: str, scale: str, rng: np.random.Generator
 ) -> xr.DataArray:
-    undo, targets = transforms(fit, scale), encode(fit, new, target)
+    undo, targets = transforms(fit, scale, target), encode(fit, new, target)
     values = draw(fit, targets, draws, target, undo, rng)
     return targets.label(values, ("draw",)).assign_coords(draw=np.arange(draws)).rename("simulation")
 

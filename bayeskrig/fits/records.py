@@ -14,7 +14,7 @@ from bayeskrig.estimators.base import Estimate
 from bayeskrig.priors import Prior
 
 # Terms keep their state in the dataclasses of these packages.
-_HOMES = ("bayeskrig.terms.", "bayeskrig.bases.", "bayeskrig.splines")
+_HOMES = ("bayeskrig.terms.", "bayeskrig.bases.", "bayeskrig.splines", "bayeskrig.probit.noise")
 
 
 class UnknownRecordError(Exception):

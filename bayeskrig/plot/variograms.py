@@ -35,7 +35,7 @@ def variogram(
     ax: "Axes | None" = None,
     **settings: Any,
 ) -> "Axes":
-    """One variogram as dots, whose areas grow with their pairs. A fit adds its curve, and a posterior its band.
+    """One variogram as dots that grow with their pairs. A fit adds its curve, and a posterior its band.
 
     `source` is a fit, a model, or a table from `bk.variogram`, which takes the further keywords. `response`
     is one name (by default the first) or, for a cross-variogram, two.

@@ -1,0 +1,126 @@
+"""The exact posterior of a probit model, with the field and the coefficients integrated out.
+
+The parameters and the standard normals u behind a guided path have the density prior × N(u) × weight, and
+the weight hardly depends on u. With few parameters, an independence sampler takes the mean weight of some
+fresh paths for the likelihood, which leaves it exact (Andrieu and Roberts, 2009). Otherwise NUTS moves u too.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayeskrig.autodiff import Array
+from bayeskrig.bayes import chains, independence
+from bayeskrig.bayes.folding import Folded
+from bayeskrig.bayes.laplace import Whitened, whiten
+from bayeskrig.data.arrays import Floats
+from bayeskrig.estimators.optimise import guarded
+from bayeskrig.parameters import Parameter, Params, Space
+from bayeskrig.priors import Prior
+from bayeskrig.probit import laplace
+from bayeskrig.probit.latent import LATENT, Latent
+from bayeskrig.probit.orthant import Guides, Orthant, follow, log_weight
+from bayeskrig.solvers.base import Solver
+
+_PATHS = 12
+_U = "latent_standard"
+
+
+def draw(
+    solver: Solver,
+    start: Params,
+    record: independence.Record,
+    settings: chains.Settings,
+    rng: np.random.Generator,
+) -> chains.Chain:
+    """Laplace's approximation places the parameters' coordinates, and the guides start from its mode."""
+    model, space = Latent(solver.covariance, solver.observations), solver.covariance.space
+    approximate = partial(guarded, space, partial(laplace.log_likelihood, model), prior=True)
+    folded, frame = Folded(approximate, space.half_normal), Whitened(approximate, np.zeros(0), np.eye(0))
+    if space.size:
+        vector = np.where(space.bounded, np.clip(space.pack(start), -4, 2), space.pack(start))
+        frame = folded.reflect(whiten(folded, folded.fold(vector)))
+    guides = Guides.matched(Orthant.of(model, space.unpack(folded.unfold(frame.centre))))
+    keep = partial(_record, model, record)
+    if 0 < space.size <= independence.LARGEST and not settings.nutpie:
+        evaluate = _Marginal(model, guides, folded, frame)
+        if (drawn := independence.run(evaluate, keep, space.size, settings, rng)) is not None:
+            return drawn
+    joint = _Joint(model, guides)
+    centre, scale = np.pad(frame.centre, (0, model.count)), block_diag(frame.scale, np.eye(model.count))
+    return chains.run(Whitened(joint.folded, centre, scale), partial(joint.finish, keep), settings, rng)
+
+
+def _record(
+    model: Latent, record: independence.Record, params: Params, rng: np.random.Generator
+) -> dict[str, Any]:
+    return record(model.completed(params, params[LATENT]), rng)
+
+
+@dataclass(frozen=True, eq=False)
+class _Marginal:
+    """An unbiased estimate of the parameters' posterior density, and the parameters with a draw of Y."""
+
+    model: Latent
+    guides: Guides
+    folded: Folded
+    frame: Whitened
+
+    def __call__(self, z: Floats) -> tuple[float, Params | None]:
+        vector, space = self.frame.vector(z), self.model.covariance.space
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            params, prior = space.unpack_with_prior(self.folded.unfold(vector))
+            if np.isfinite(prior := prior + self.folded.log_jacobian(vector)):
+                # The proposal's own bits seed its paths, so that they are fresh for each and yet repeatable.
+                value, y = self._estimate(params, np.random.default_rng(np.array(z).view(np.uint32)))
+                if np.isfinite(value):
+                    return value + prior, params | {LATENT: y}
+        return -np.inf, None
+
+    def _estimate(self, params: Params, rng: np.random.Generator) -> tuple[float, Floats]:
+        orthant = Orthant.of(self.model, params)
+        guides = self.guides.refined(orthant, 0.8)
+        u = rng.standard_normal((self.model.count, _PATHS))
+        paths = follow(*guides.factor(orthant.precision, orthant.pull), guides, u)
+        chosen = np.argmax(paths.log_weight + rng.gumbel(size=_PATHS))
+        return orthant.log_factor + np.logaddexp.reduce(paths.log_weight), orthant.scale * paths.y[:, chosen]
+
+
+@dataclass(frozen=True, eq=False)
+class _Joint:
+    """The posterior of the parameters followed by u."""
+
+    model: Latent
+    guides: Guides
+
+    @cached_property
+    def space(self) -> Space:
+        u = Parameter(_U, Prior("Normal"), shape=(self.model.count,))
+        return Space([*self.model.covariance.space.parameters, u])
+
+    @property
+    def folded(self) -> Folded:
+        return Folded(partial(guarded, self.space, self._log_weight, prior=True), self.space.half_normal)
+
+    def _log_weight(self, params: Params) -> Array:
+        orthant = Orthant.of(self.model, params)
+        return orthant.log_factor + log_weight(
+            orthant.precision, orthant.pull, params[_U], guides=self.guides
+        )
+
+    def finish(
+        self, record: independence.Record, vectors: Floats, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        return chains.columns(
+            [record(self._completed(vector), rng) for vector in self.folded.unfold(vectors)]
+        )
+
+    def _completed(self, vector: Floats) -> Params:
+        params = self.space.unpack(vector)
+        u, orthant = params.pop(_U), Orthant.of(self.model, params)
+        path = follow(*self.guides.factor(orthant.precision, orthant.pull), self.guides, u)
+        return params | {LATENT: orthant.scale * path.y}
