@@ -14,6 +14,7 @@ from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params, Space
 from bayeskrig.terms.base import Component, Quantity, Term
 from bayeskrig.terms.correlations import pair_labels
+from bayeskrig.terms.dynamics import Scored
 from bayeskrig.terms.white import Noise
 
 
@@ -53,7 +54,11 @@ class Covariance:
     @property
     def replicated(self) -> tuple[Term, ...]:
         """The terms that are drawn afresh at each time."""
-        return tuple(term for term in self.terms if not term.persistent)
+        return tuple(term for term in self.terms if not (term.persistent or term.dynamic))
+
+    @property
+    def dynamic(self) -> tuple[Scored, ...]:
+        return tuple(term for term in self.terms if isinstance(term, Scored) and term.dynamic)
 
     @property
     def persistent(self) -> tuple[Term, ...]:
@@ -61,7 +66,8 @@ class Covariance:
 
     @cached_property
     def space(self) -> Space:
-        return Space(parameter for part in self.components for parameter in part.parameters())
+        own = [parameter for part in self.components for parameter in part.parameters()]
+        return Space([*own, *(term.persistence() for term in self.dynamic)])
 
     def with_term(self, term: Term) -> "Covariance":
         """The covariance with the term of that name replaced."""
@@ -71,6 +77,8 @@ class Covariance:
         """The covariance of the latent field for each pair of points, at their own times."""
         fresh = total(self.replicated, params, pairs)
         fresh = fresh if pairs.same_time is True else fresh * pairs.same_time
+        for term in self.dynamic:
+            fresh = fresh + term.covariance(params, pairs) * term.over_time(params, pairs)
         return fresh + total(self.persistent, params, pairs) if self.persistent else fresh
 
     def for_sampling(self, params: Params) -> tuple["Covariance", dict[str, Any]]:
@@ -84,7 +92,9 @@ class Covariance:
         return sampled, start
 
     def report(self, params: Params) -> dict[str, Quantity]:
-        return {name: value for part in self.components for name, value in part.report(params).items()}
+        found = {name: value for part in self.components for name, value in part.report(params).items()}
+        names = [term.key("autocorrelation") for term in self.dynamic]
+        return found | {name: Quantity(params[name]) for name in names}
 
     def coordinates(self) -> Mapping[str, Any]:
         names = self.domain.responses

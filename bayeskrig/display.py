@@ -12,6 +12,7 @@ def model_text(model: "Model") -> str:
     domain = covariance.domain
     sizes = [f"{len(model._observations):,} values", f"{len(domain.sites):,} sites"]
     sizes += [f"{domain.n_times:,} times"] * (model.time is not None)
+    sizes += [f"a step of {encoder.clock}"] * (encoder.clock is not None)
     sizes += [f"{domain.n_responses} responses"] * (domain.n_responses > 1)
     unit = "km" if encoder.geographic else "their units"
     lines = [

@@ -1,7 +1,7 @@
 """The Model: data, a formula and a field, checked at once and ready to fit or sample."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,10 +10,12 @@ import xarray as xr
 from bayeskrig import options
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Observations
+from bayeskrig.data.clock import Clock
 from bayeskrig.data.encoder import Encoder, as_table
 from bayeskrig.display import model_text
 from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
+from bayeskrig.estimators.dynamics import in_two_stages
 from bayeskrig.family import Family
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
@@ -103,6 +105,8 @@ class Model:
             binary=_FAMILIES[family].binary,
         )
         field = _default_field(len(encoder.responses)) if field is None else field
+        if any(term.dynamic for term in field.summands):
+            encoder = replace(encoder, clock=Clock.of(encoder.times, time))
         observations = encoder.observations(table)
         covariance = _FAMILIES[family].bind(field, noise, Domain.of(observations, encoder.responses))
         covariance = with_solver(covariance, observations, _FAMILIES[family].solver(solver))
@@ -145,8 +149,9 @@ class Model:
         method = self._method(method)
         rng = options.generator(0 if random_seed is None else random_seed)
         with blas_threads(len(self._covariance.domain.sites) * len(self.responses)):
+            estimator = self._family.estimators[method]
             point = PointFit(
-                self, method, self._family.estimators[method](self._covariance, self._observations, rng)
+                self, method, in_two_stages(estimator, self._covariance, self._observations, rng)
             )
             point._warn_if_doubtful()
         return point

@@ -22,6 +22,8 @@ def draw_field(
     sites, which = points.distinct
     if covariance.persistent:
         field += _draw(covariance, covariance.persistent, params, sites, draws, rng)[which]
+    for term in covariance.dynamic:
+        field += term.draw_path(params, points, draws, rng)
     times = group(points.time)
     if len(sites) ** 3 <= sum(len(rows) ** 3 for rows in times):
         replicates = _draw(covariance, covariance.replicated, params, sites, len(times) * draws, rng)

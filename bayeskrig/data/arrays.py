@@ -20,7 +20,8 @@ class Points:
     `coords` are the user's own numbers. Euclidean distances between `position`s are the model's distances:
     for longitude and latitude they are chords in km through a spherical Earth. `plane` serves what needs
     directions or a flat domain (anisotropy, splines): centred coordinates, or km east and north on an
-    azimuthal equidistant map centred on the data.
+    azimuthal equidistant map centred on the data. `time` numbers the times, and `clock` spaces them if a
+    term has dynamics.
     """
 
     coords: Floats
@@ -29,6 +30,7 @@ class Points:
     response: Integers
     time: Integers
     covariates: Mapping[str, Floats] = field(default_factory=dict)
+    clock: Floats | None = None
     # What terms have computed from these points alone, such as a basis matrix.
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -43,6 +45,7 @@ class Points:
             self.response[index],
             self.time[index],
             {name: values[index] for name, values in self.covariates.items()},
+            None if self.clock is None else self.clock[index],
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,13 +70,14 @@ class Points:
         names = ("coords", "position", "plane", "response", "time")
         arrays = [np.concatenate([getattr(self, name), getattr(other, name)]) for name in names]
         covariates = {k: np.concatenate([v, other.covariates[k]]) for k, v in self.covariates.items()}
-        return type(self)(*arrays, covariates)  # type: ignore[call-arg]
+        clock = None if self.clock is None or other.clock is None else np.r_[self.clock, other.clock]
+        return type(self)(*arrays, covariates, clock)  # type: ignore[call-arg]
 
     @cached_property
     def distinct(self) -> tuple[Self, Integers]:
         """The points that differ in more than their time, and which of them each point is."""
         first, which = unique_rows(self.response, *self.position.T, *self.covariates.values())
-        return replace(self[first], time=np.zeros(len(first), np.intp)), which
+        return replace(self[first], time=np.zeros(len(first), np.intp), clock=None), which
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from bayeskrig.data.checks import (
     require,
     standard_deviations,
 )
+from bayeskrig.data.clock import Clock
 from bayeskrig.data.columns import find, listing, numbers, pick
 from bayeskrig.data.coordinates import Space, read_crs
 from bayeskrig.data.formula import parse
@@ -37,7 +38,7 @@ class Encoder:
     """Column names, factor levels, times and the map of the training data, frozen.
 
     `covariates` are the columns that terms read as they are, and `sd` is empty or holds a column for each
-    response. If `binary`, the first response is 0 or 1.
+    response. If `binary`, the first response is 0 or 1. `clock` spaces the times, if a term needs that.
     """
 
     formulas: tuple[str, ...]
@@ -51,6 +52,7 @@ class Encoder:
     covariates: tuple[str, ...]
     sd: tuple[str, ...]
     binary: bool
+    clock: Clock | None = None
 
     @classmethod
     def fit(
@@ -178,7 +180,8 @@ class Encoder:
         covariates = {name: numbers(kept[name])[entry] for name in self.covariates}
         position, plane = self.space.locate(sites)
         site = site[entry]
-        points = Points(sites[site], position[site], plane[site], response, time[entry], covariates)
+        clock = None if self.clock is None else self.clock(self.times)[time[entry]]
+        points = Points(sites[site], position[site], plane[site], response, time[entry], covariates, clock)
         design = side_by_side(list(blocks), response)
         return Observations(
             points, np.concatenate(values), design, site, row, np.concatenate(sd) if self.sd else None

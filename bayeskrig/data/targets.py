@@ -84,7 +84,8 @@ def encode_targets(encoder: "Encoder", new: Any, need_design: bool, need_sd: boo
     row, response = np.divmod(cell, len(encoder.responses))
     coords = encoder.space.snap(coords[row])
     covariates = {name: numbers(used[name])[row] for name in encoder.covariates}
-    points = Points(coords, *encoder.space.locate(coords), response, time[row], covariates)
+    clock = None if encoder.clock is None or times is None else encoder.clock(times)[time[row]]
+    points = Points(coords, *encoder.space.locate(coords), response, time[row], covariates, clock)
     sd = None if sd is None else sd[usable]
     return Targets(points, design, sd, row, row // repeats, cell, table, times, layout)
 
@@ -149,10 +150,11 @@ def _times(encoder: "Encoder", table: pd.DataFrame) -> tuple[Integers, pd.Index 
     codes, unseen = labels.match(table[encoder.time], encoder.times)
     if not len(unseen):
         return codes, encoder.times
-    warn(
-        f"nothing was observed at {encoder.time} {listing(unseen, 3)}, so predictions there rest on the "
-        "regression and on what the model carries from one time to another."
-    )
+    if encoder.clock is None:
+        warn(
+            f"nothing was observed at {encoder.time} {listing(unseen, 3)}, so predictions there rest on the "
+            "regression and on what the model carries from one time to another."
+        )
     return codes, encoder.times.append(unseen)
 
 

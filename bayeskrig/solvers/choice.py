@@ -9,6 +9,7 @@ from bayeskrig.data.arrays import Observations, unique_rows
 from bayeskrig.errors import InputError
 from bayeskrig.solvers.base import Solver
 from bayeskrig.solvers.dense import DenseSolver
+from bayeskrig.solvers.dynamic import DynamicSolver
 from bayeskrig.solvers.kronecker import KroneckerSolver
 from bayeskrig.solvers.low_rank import LowRankSolver
 from bayeskrig.solvers.packed import PackedSolver
@@ -48,7 +49,9 @@ def solver_for(covariance: Covariance, observations: Observations) -> Solver:
         from bayeskrig.solvers.vecchia.solver import VecchiaSolver
 
         return VecchiaSolver(covariance, observations)
-    chosen = next(solver for solver in SOLVERS if solver.suits(covariance, observations))
+    # The other solvers take the times as independent.
+    candidates = [DynamicSolver, DenseSolver] if covariance.dynamic else SOLVERS
+    chosen = next(solver for solver in candidates if solver.suits(covariance, observations))
     return chosen(covariance, observations)
 
 

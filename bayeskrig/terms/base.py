@@ -115,6 +115,11 @@ class Term(Component):
     persistent: ClassVar[bool] = False
 
     @property
+    def dynamic(self) -> bool:
+        """Whether it is a `Scored` term whose scores are correlated over time."""
+        return False
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The numeric columns that it reads from the data."""
         return ()

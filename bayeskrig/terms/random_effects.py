@@ -18,6 +18,7 @@ from bayeskrig.parameters import Parameter, Params, Setting
 from bayeskrig.priors import Prior
 from bayeskrig.terms import correlations
 from bayeskrig.terms.base import Quantity, Term, state
+from bayeskrig.terms.dynamics import Scored
 from bayeskrig.terms.effect_laws import Eigenpairs, Shrinkage
 from bayeskrig.terms.white import Microscale
 
@@ -49,7 +50,7 @@ class Remainder(Microscale):
 
 
 @dataclass(frozen=True, repr=False)
-class RandomEffects(Term):
+class RandomEffects(Scored):
     """y(s, t) = f(s)'w_t + ξ(s, t), with var(w_t) = M unstructured and ξ white with variance v².
 
     Equations (2.2) and (3.2) of Tzeng and Huang. With several responses w stacks their coefficients, so
@@ -61,6 +62,8 @@ class RandomEffects(Term):
     takes off each eigenvalue of FMF'. `bins` applies to a single time: the number of bins along the longer
     side of the data, a list to choose from, or 0 for none. Whatever is "cv" is chosen with `folds` folds of
     sites. `microscale` is v². `patterns` is the most that a posterior can have beside its stationary part.
+
+    `dynamics="ar1"` makes w autoregressive, with the lag-one correlation `autocorrelation`.
     """
 
     basis: Any = None
@@ -88,6 +91,7 @@ class RandomEffects(Term):
     low_rank: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         penalty: Any = self.penalty
         if not (_is(penalty, "cv") or (isinstance(penalty, Real) and 0 <= float(penalty) < np.inf)):
             raise InputError(f'penalty is {penalty!r}, but must be "cv" or a number of at least 0.')

@@ -1,0 +1,47 @@
+"""Observations grouped by time, for products with a separate small matrix at each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeskrig.data.arrays import Floats, Integers, Points, group
+
+
+class _Batch(NamedTuple):
+    """Times with similar numbers of observations, and those observations, padded with the index -1."""
+
+    slots: Integers
+    members: Integers
+
+
+class Schedule:
+    """`times` are the observed ones in the clock's order, and `slot` is each observation's place in them."""
+
+    def __init__(self, points: Points) -> None:
+        assert points.clock is not None
+        self.times, self.slot = np.unique(points.clock, return_inverse=True)
+        self.members, counts = group(self.slot), np.bincount(self.slot)
+        self._batches = []
+        # Within a factor of two in size, padding at most doubles the work.
+        for slots in group(np.log2(counts.max() / counts).astype(np.intp)):
+            members = np.full((len(slots), counts[slots].max()), -1)
+            members[np.arange(members.shape[1]) < counts[slots, None]] = np.concatenate(
+                [self.members[slot] for slot in slots]
+            )
+            self._batches.append(_Batch(slots, members))
+
+    def project(self, left: Floats, right: Floats) -> Floats:
+        """left' right over the rows of each time."""
+        products = np.empty((len(self.times), left.shape[1], right.shape[1]))
+        for slots, members in self._batches:
+            padded = left.take(members, axis=0)
+            padded[members < 0] = 0.0
+            products[slots] = padded.mT @ right.take(members, axis=0)
+        return products
+
+    def expand(self, rows: Floats, matrices: Floats) -> Floats:
+        """Each row times the matrix of its time."""
+        products = np.empty((len(rows) + 1, matrices.shape[2]))
+        for slots, members in self._batches:
+            products[members] = rows.take(members, axis=0) @ matrices[slots]
+        return products[:-1]
