@@ -24,24 +24,30 @@ type Record = Callable[[Any, np.random.Generator], dict[str, Any]]
 # With more parameters than this, no proposal that can be learnt cheaply is close enough.
 LARGEST = 20
 _LEAST_EFFICIENCY = 0.1
-# Proposals are thinned until a draw is worth about this share of an independent one.
-_WORTH = 0.4
+# Proposals are thinned until a draw is worth about this share of an independent one: more where they are cheap
+# beside the work on a kept draw. Chains worth less than the last share have stuck.
+_WORTH_IF_CHEAP, _WORTH, _LEAST_WORTH = 0.55, 0.35, 0.14
 _BURN = 10
 _ATTEMPTS = 3
 
 
 def run(
-    evaluate: Evaluate, record: Record, size: int, settings: chains.Settings, rng: np.random.Generator
+    evaluate: Evaluate,
+    record: Record,
+    size: int,
+    settings: chains.Settings,
+    rng: np.random.Generator,
+    cheap: bool = False,
 ) -> chains.Chain | None:
     """Chains from a density that is roughly a standard normal, or None if a check fails."""
-    begun = time.perf_counter()
+    begun, worth = time.perf_counter(), _WORTH_IF_CHEAP if cheap else _WORTH
     tailor = Tailor(lambda points: np.array([evaluate(z)[0] for z in points]), size, rng)
     tailored = tailor.adapt()
     each = (time.perf_counter() - begun) / len(tailored.points)
     for attempt in range(_ATTEMPTS):
         if tailored.efficiency < _LEAST_EFFICIENCY:
             break
-        steps = ceil(_WORTH * (2 - tailored.efficiency) / tailored.efficiency) + attempt
+        steps = ceil(worth * (2 - tailored.efficiency) / tailored.efficiency) + attempt
         seconds = each * (steps + 1.5) * settings.chains * settings.draws
         drawn = chains.run_each(
             partial(_chain, evaluate, record, tailored, steps, settings), settings, seconds, rng
@@ -67,7 +73,7 @@ def _trustworthy(positions: Floats, log_weights: Floats) -> bool:
     if count < 400:
         return efficiency(log_weights) > _LEAST_EFFICIENCY
     ess, r_hat = diagnostics.mixing(positions)
-    if not ess.min() > 0.4 * _WORTH * count or r_hat.max() > 1 + 30 / min(count, 4000):
+    if not ess.min() > _LEAST_WORTH * count or r_hat.max() > 1 + 30 / min(count, 4000):
         return False
     weights = normalised(log_weights) * len(log_weights)
     # Nearly equal weights can have any tail index, and do no harm.

@@ -76,7 +76,12 @@ def draw(
     if space.size <= independence.LARGEST and not settings.nutpie:
         positive = folded.reflect(target)
         drawn = independence.run(
-            partial(_evaluate, solver, pooled, folded, positive), record, space.size, settings, rng
+            partial(_evaluate, solver, pooled, folded, positive),
+            record,
+            space.size,
+            settings,
+            rng,
+            cheap=solver.width < 300,
         )
         if drawn is not None:
             return drawn
