@@ -15,7 +15,6 @@ from bayeskrig.description import build
 from bayeskrig.errors import InputError, warn
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
-from bayeskrig.fits.storage import save
 from bayeskrig.model import Model
 from bayeskrig.study import tables
 from bayeskrig.study.file import Study
@@ -88,7 +87,7 @@ def _cells(model: Model, table: pd.DataFrame, study: Study) -> tuple[pd.DataFram
 
 
 def _keep(fit: AnyFit, out: Path, name: str) -> None:
-    save(fit, out / f"{name}.nc")
+    fit.save(out / f"{name}.nc")
     write_csv(fit.summary().reset_index(names="parameter"), out / "parameters.csv")
     print(f"\n{fit}", flush=True)
 
