@@ -60,7 +60,7 @@ class Points:
             self.distinct[0].memo.clear()
 
     def tiles(self, size: int) -> list[Self]:
-        """These points in consecutive parts of about the size first asked for, each with a memo of its own."""
+        """These points in consecutive parts of the size first asked for, each with a memo of its own."""
         if "tiles" not in self.memo:
             self.memo["tiles"] = [self[start : start + size] for start in range(0, len(self), size)]
         return self.memo["tiles"]

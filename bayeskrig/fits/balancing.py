@@ -35,7 +35,7 @@ def balanced(draws: Floats, most: int) -> list[int]:
 
 
 def _features(draws: Floats) -> Floats:
-    """Centred products of uncorrelated normal scores, and the parameters themselves. None depends on units."""
+    """The parameters, and products of their uncorrelated normal scores, all standardised."""
     draws = draws[:, np.ptp(draws, axis=0) > 0]
     ranks = np.array([np.searchsorted(np.sort(column), column) for column in draws.T]).reshape(-1, len(draws))
     normal = ndtri((ranks.T + 0.5) / len(draws))

@@ -49,7 +49,7 @@ def _is_shared(dim: Hashable, grid: xr.Dataset, sample: xr.Dataset) -> bool:
 
 
 def _blank_corner(grid: xr.Dataset) -> xr.Dataset:
-    """One cell without its chunked values: it shows the result's layout and any mistake, and reads nothing."""
+    """One cell without its chunked values, which shows the result's layout and any mistake unread."""
     corner = grid.isel({dim: slice(1) for dim in grid.sizes})
     lazy = {name: variable for name, variable in corner.variables.items() if variable.chunks}
     return corner.assign({name: (v.dims, np.full(v.shape, np.nan), v.attrs) for name, v in lazy.items()})

@@ -82,7 +82,7 @@ class Mixture:
 
 
 def _halley(score: Floats, sd: Floats, probability: float) -> tuple[Floats, Floats, Floats]:
-    """The excess of probability, the step that removes it, and the width of the components that set the slope."""
+    """The excess of probability, the step that removes it, and the width of the nearby components."""
     np.clip(score, -37, 37, out=score)
     excess, densities = ndtr(score).mean(axis=0) - probability, np.exp(-0.5 * score * score) / sd
     density = np.maximum(densities.sum(axis=0), 1e-300)

@@ -59,7 +59,7 @@ def processes(seconds: float, most: int) -> int:
 
 
 def freeze(value: Any) -> bytes:
-    """Bytes, from which each task makes a copy of its own: fits cache as they go, so threads cannot share one."""
+    """Bytes from which each task makes its own copy: fits cache as they go, so threads cannot share one."""
     import cloudpickle
 
     return cloudpickle.dumps(value)

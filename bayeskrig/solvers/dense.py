@@ -16,7 +16,7 @@ from bayeskrig.solvers.base import Factor, Solver
 from bayeskrig.solvers.memory import require_matrices
 
 # Covariances between targets and data that are held at once: few enough to stay in the processor's cache.
-_TILE = 100_000
+_TILE = 25_000
 
 
 class DenseSolver(Solver):
@@ -72,8 +72,8 @@ class DenseFactor(Factor):
         return cross @ solved, np.einsum("ij,ij->j", white, white)
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
-        """For many targets it pays to invert the factor: BLAS multiplies several times faster than it solves."""
-        step = max(_TILE // len(self.root), 500)
+        """For many targets it pays to invert the factor: BLAS multiplies twice as fast as it solves."""
+        step = max(_TILE // len(self.root), 200)
         if len(targets) < max(step, len(self.root)):
             return super().predict(targets)
         smooth, explained = [], []

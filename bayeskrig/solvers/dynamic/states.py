@@ -94,7 +94,7 @@ class States:
         return matrix + np.diag(bridge.spread)
 
     def pullback(self, columns: Floats) -> Floats:
-        """The slope in `links` of the scores' expected log prior, if E ww' is P⁻¹ plus these columns' square."""
+        """The slope in `links` of the expected log prior, if E ww' is P⁻¹ plus these columns' square."""
         own, lagged = (block.diagonal(axis1=1, axis2=2) for block in self.moments)
         square = own + (columns**2).sum(axis=2)
         product = lagged + (columns[:-1] * columns[1:]).sum(axis=2)
