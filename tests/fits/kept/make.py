@@ -1,0 +1,98 @@
+"""Write the saved fits that every later release must load, and the predictions that they must give.
+
+Run `python -m tests.fits.kept.make` for a new format version or a new case. Files that exist are left alone.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayeskrig as bk
+from bayeskrig.fits.archive import FORMAT_VERSION
+
+KEPT = Path(__file__).parent
+
+
+def table(sites=16, times=1, seed=0):
+    """Four smooth responses, a class and covariates at random sites."""
+    rng = np.random.default_rng(seed)
+    x, y = np.tile(rng.uniform(0, 3, (2, sites)), times)
+    time = np.repeat(np.arange(times), sites)
+    columns = {"x": x, "y": y, "height": np.cos(3 * x) + y, "error": 0.1 + x / 30}
+    for name in "abcd":
+        wave = rng.normal(2, 1, times)[time] * np.sin(x) + rng.normal(size=times)[time] * np.cos(y)
+        columns[name] = np.exp(wave / 2 + rng.normal(0, 0.15, len(x)))
+    labels = {
+        "soil": np.where(x > y, "clay", "sand"),
+        "day": pd.Timestamp("2020-01-01") + time.astype("m8[D]"),
+    }
+    return pd.DataFrame(columns | labels).assign(wet=lambda t: 1.0 * (t.a > t.a.median()))
+
+
+def model(formula, field, sites=16, times=1, **options):
+    time = "day" if times > 1 else None
+    return bk.Model(formula, table(sites, times), coords=("x", "y"), time=time, field=field, **options)
+
+
+def sample(model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bk.KrigingWarning)
+        return model.sample(draws=4, tune=5, chains=1, cores=1, maxdepth=3, random_seed=1, progressbar=False)
+
+
+def kernels():
+    field = bk.Matern(anisotropic=True) + bk.Spherical(range=bk.Prior("LogNormal", sigma=0.5))
+    field += bk.Gaussian(angle=30) + bk.Varying("height") + bk.Microscale(0.01)
+    return sample(model("log(a) ~ soil + bs(height, df=4)", field, noise=bk.Noise(sd="error")))
+
+
+def eof():
+    field = bk.EOF(rank=[1, 2], smoothing=1.0, folds=2) + bk.Exponential() + bk.Persistent()
+    return sample(model("sqrt(a) ~ height", field, times=6, crs="EPSG:4326"))
+
+
+def random_effects():
+    bases = [bk.Bisquare(levels=1), bk.BSpline(4), bk.ThinPlate(size=2), bk.MultiResolution(5)]
+    return sample(model("a + b + c + d ~ 1", bk.RandomEffects(bases, penalty=0.1), sites=24, times=4))
+
+
+def multivariate():
+    field = bk.LMC() + bk.Separable(covariance="diagonal") + bk.MultiMatern() + bk.Convolution()
+    field += bk.Conditional(interaction="gaussian") + bk.Shifted(bk.Separable())
+    fit = sample(model("log(a) + log1p(b) ~ 1", field, noise=bk.Noise(correlated=True)))
+    return fit.condition(table(seed=1).drop(columns="b"))
+
+
+def probit():
+    return sample(model("wet + log(b) ~ 1", bk.Separable(), family="probit"))
+
+
+def dynamic():
+    return sample(model("a ~ 1", bk.RandomEffects(bk.ThinPlate(size=2), 0.1, dynamics="ar1"), times=6))
+
+
+def vecchia():
+    return sample(model("log(a) ~ 1", bk.Exponential(), sites=80, solver="vecchia"))
+
+
+CASES = {
+    case.__name__: case for case in (kernels, eof, random_effects, multivariate, probit, dynamic, vecchia)
+}
+TARGETS = table(sites=3, seed=2).assign(height=[0.5, 1.0, 1.5])
+
+
+def results(fit):
+    """What a posterior and its point fit predict."""
+    found = {"posterior": fit.predict(TARGETS, target="observed"), "point": fit.point.predict(TARGETS)}
+    return {f"{kind} {name}": found[kind][name].values.tolist() for kind in found for name in ("mean", "sd")}
+
+
+if __name__ == "__main__":
+    (folder := KEPT / f"format_{FORMAT_VERSION}").mkdir(exist_ok=True)
+    for name, case in CASES.items():
+        if not (path := folder / f"{name}.nc").exists():
+            (fit := case()).save(path)
+            path.with_suffix(".json").write_text(json.dumps(results(fit)) + "\n")
