@@ -76,7 +76,7 @@ def exceedance(fit: "Fit", new: Any, threshold: Any, target: str, scale: str) ->
 def _portable(fit: "Fit") -> "Fit":
     """The fit with only what predicting needs, to send to workers."""
     light = object.__new__(type(fit))
-    vars(light).update(_encoder=fit._encoder, _ensemble=fit._ensemble)
+    vars(light).update(model=fit.model, _encoder=fit._encoder, _ensemble=fit._ensemble)
     return light
 
 
