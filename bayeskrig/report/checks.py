@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from bayeskrig import plot
 from bayeskrig.data.arrays import Floats, Integers
+from bayeskrig.errors import InputError
 from bayeskrig.fits import prediction
 from bayeskrig.fits.base import Fit
 from bayeskrig.fits.posterior import Posterior
@@ -22,7 +23,10 @@ def figures(fit: Fit, test: pd.DataFrame | None) -> Iterator[tuple[str, Figure]]
     responses = fit.model.responses
     figure = Figure((5.5 * len(responses), 3.8), layout="constrained")
     for ax, response in zip(figure.subplots(1, len(responses), squeeze=False)[0], responses, strict=True):
-        plot.variogram(fit, response, ax=ax)
+        try:
+            plot.variogram(fit, response, ax=ax)
+        except InputError:  # A response with a few scattered sites has no close pairs.
+            ax.set(title=literal(f"{response}: too few pairs"), xticks=[], yticks=[])
     yield "variogram", figure
     figure = Figure((4.6, 4.4), layout="constrained")
     _calibration(figure.subplots(), fit, test)

@@ -19,7 +19,7 @@ from bayeskrig.errors import InputError
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
 from bayeskrig.report import checks
-from bayeskrig.study.figures import figures
+from bayeskrig.report.figures import figures
 
 type AnyFit = PointFit | Posterior
 
@@ -44,19 +44,18 @@ class Table(NamedTuple):
 def report(fit: AnyFit, path: str | PathLike[str], test: Any, new: Any) -> None:
     table = None if test is None else as_table(test)
     scores = None if table is None else compare(_fits(fit), table)
-    write(fit, path, table, scores, _mapped(fit, _default_cells(fit) if new is None else new))
+    write(fit, path, scores, draw(fit, table, _mapped(fit, _default_cells(fit) if new is None else new)))
+
+
+def draw(fit: AnyFit, test: pd.DataFrame | None, mapped: xr.Dataset | None) -> dict[str, bytes]:
+    """Each figure that suits the fit, as a PNG."""
+    return {name: _png(figure) for name, figure in (*figures(fit, mapped), *checks.figures(fit, test))}
 
 
 def write(
-    fit: AnyFit,
-    path: str | PathLike[str],
-    test: pd.DataFrame | None,
-    scores: pd.DataFrame | None,
-    mapped: xr.Dataset | None,
+    fit: AnyFit, path: str | PathLike[str], scores: pd.DataFrame | None, drawn: dict[str, bytes]
 ) -> None:
-    """The page, from scores and a map that have been computed already."""
     point, summary = fit if isinstance(fit, PointFit) else fit.point, fit.summary()
-    drawn = [*figures(fit, mapped), *checks.figures(fit, test)]
     environment = Environment(loader=PackageLoader("bayeskrig", "report"), autoescape=True, trim_blocks=True)
     page = environment.get_template("page.html").render(
         title=", ".join(fit.model.responses),
@@ -67,7 +66,7 @@ def write(
         notes=[*point.notes, *summary.attrs.get("notes", ())],
         parameters=_table(summary),
         scores=None if scores is None else _table(scores),
-        figures=[(*_CAPTIONS[name], _png(figure)) for name, figure in drawn],
+        figures=[(*_CAPTIONS[name], base64.b64encode(image).decode()) for name, image in drawn.items()],
     )
     write_atomically(path, page.encode())
 
@@ -121,7 +120,7 @@ def _table(frame: pd.DataFrame) -> Table:
     return Table(list(frame.columns), list(zip(labels, cells, strict=True)))
 
 
-def _png(figure: Figure) -> str:
+def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
-    return base64.b64encode(buffer.getvalue()).decode()
+    figure.savefig(buffer, format="png", dpi=120, bbox_inches="tight")
+    return buffer.getvalue()

@@ -40,15 +40,15 @@ def run(study: Study, data: Path | None, out: Path) -> None:
         fits["posterior"] = model.sample(init=point, **study.sample)
         _keep(fits["posterior"], out, "posterior")
     best = fits.get("posterior", point)
+    scores = None if test is None else _score(fits, test, out)
     if test is not None:
-        _score(fits, test, out)
         write_predictions(_held_out(best, test), out / "held_out.csv")
     mapped = None if cells is None else best.predict(cells, scale="data")
     if mapped is not None:
         print("", *notes, sep="\n", end="\n" * bool(notes))
         write_predictions(mapped, out / "predictions.csv")
-    _draw(best, mapped, out)
-    print(f"\nThe results are in {out}.")
+    _present(best, test, scores, mapped, out)
+    print(f"\nThe results are in {out}. Start with report.html.")
 
 
 def _with_data(study: Study, data: Path | None) -> tuple[Study, pd.DataFrame]:
@@ -92,7 +92,7 @@ def _keep(fit: AnyFit, out: Path, name: str) -> None:
     print(f"\n{fit}", flush=True)
 
 
-def _score(fits: Mapping[str, AnyFit], test: pd.DataFrame, out: Path) -> None:
+def _score(fits: Mapping[str, AnyFit], test: pd.DataFrame, out: Path) -> pd.DataFrame:
     transformed = any(one.name != "identity" for fit in fits.values() for one in fit._encoder.transforms)
     scales = ("model", "data") if transformed else ("data",)
     scores = pd.concat({scale: compare(fits, test, scale=scale) for scale in scales}, names=["scale"])
@@ -102,6 +102,7 @@ def _score(fits: Mapping[str, AnyFit], test: pd.DataFrame, out: Path) -> None:
         f"\nHeld-out comparison on {len(test):,} rows\n{scores.to_string(float_format='{:.4f}'.format)}",
         flush=True,
     )
+    return scores
 
 
 def _held_out(fit: AnyFit, test: pd.DataFrame) -> xr.Dataset:
@@ -114,8 +115,12 @@ def _held_out(fit: AnyFit, test: pd.DataFrame) -> xr.Dataset:
     return tables.with_identifiers(predicted, test[seen], fit.model)
 
 
-def _draw(fit: AnyFit, mapped: xr.Dataset | None, out: Path) -> None:
-    from bayeskrig.study.figures import figures
+def _present(
+    fit: AnyFit, test: pd.DataFrame | None, scores: pd.DataFrame | None, mapped: xr.Dataset | None, out: Path
+) -> None:
+    from bayeskrig.report import page
 
-    for name, figure in figures(fit, mapped):
-        figure.savefig(out / f"{name}.png", dpi=130, bbox_inches="tight")
+    drawn = page.draw(fit, test, mapped)
+    for name, image in drawn.items():
+        (out / f"{name}.png").write_bytes(image)
+    page.write(fit, out / "report.html", scores, drawn)

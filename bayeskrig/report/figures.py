@@ -1,4 +1,4 @@
-"""The figures of a run. They are drawn without pyplot, so no display is needed."""
+"""The figures of a run and of its report. They are drawn without pyplot, so no display is needed."""
 
 from collections.abc import Iterator
 
