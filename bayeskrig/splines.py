@@ -14,6 +14,8 @@ from bayeskrig.errors import InputError
 _FLAT = 1e-3
 # Functions this many times rougher than the smoothest curved one are lost in rounding error.
 _ROUGHEST = 1e11
+# Points that are evaluated at once.
+_CHUNK = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,19 @@ class SplineBasis:
     def __call__(self, points: Floats) -> Floats:
         """The value of each function (columns) at each point (rows)."""
         scaled = (points - self.centre) @ self.axes
-        return np.hstack([_polynomials(scaled), _radial(scaled, self.knots)]) @ self.weights
+        parts = np.array_split(scaled, len(scaled) // _CHUNK + 1)
+        return np.vstack([np.hstack([_polynomials(p), _radial(p, self.knots)]) @ self.weights for p in parts])
+
+    def over(self, sites: Floats) -> Self:
+        """The same space of functions, orthogonal over these sites instead of the knots."""
+        values = self(sites)
+        # A triangular change of basis keeps the linear functions first.
+        change = linalg.inv(linalg.cholesky(values.T @ values / len(values)))
+        curved = change[:, self.linear :]
+        roughness, turn = np.linalg.eigh(curved.T @ (self.roughness[:, None] * curved))
+        weights = self.weights @ np.hstack([change[:, : self.linear], curved @ turn])
+        roughness = np.concatenate([np.zeros(self.linear), roughness])
+        return type(self)(self.centre, self.axes, self.knots, weights, roughness)
 
     @property
     def linear(self) -> int:

@@ -66,6 +66,7 @@ class Factor(ABC):
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         """C Σ⁻¹ data, and the simple kriging variance."""
         smooth, explained = self.krige(targets, self.solved)
+        assert explained is not None
         return smooth, self.prior_variance(targets) - explained
 
     def joint(self, targets: Points, index: Integers) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from bayeskrig.autodiff import Array
+from bayeskrig.bases.base import spread_out
 from bayeskrig.data.arrays import Floats, Points
 from bayeskrig.domain import Domain
 from bayeskrig.parameters import Parameter, Params, Setting, declare
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # The most spline functions that a point fit uses, and a posterior.
 _MOST_FUNCTIONS, _MOST_SAMPLED = 200, 100
+# With more sites than the first number, the second are knots: enough for the functions that are used.
+_MOST_KNOTS, _FEWER_KNOTS = 2000, 800
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,7 +80,7 @@ class EOF(Term):
         """The smoothest splines with knots at the sites."""
         memo = self.domain.sites.memo
         if ("splines", size) not in memo:
-            whole = SplineBasis.at(self.domain.sites.plane) if size == _MOST_FUNCTIONS else self.splines()
+            whole = _splines(self.domain.sites.plane) if size == _MOST_FUNCTIONS else self.splines()
             memo["splines", size] = whole.smoothest(size)
         return memo["splines", size]
 
@@ -210,6 +213,13 @@ def pin(standard: Array, directions: Array) -> Array:
     axes = np.linalg.solve(root, directions.T)
     fixed = np.triu(np.ones(np.shape(root))) * (axes @ standard)
     return standard + axes.T @ (np.diag(1 / np.diag(root)) - fixed)
+
+
+def _splines(sites: Floats) -> SplineBasis:
+    if len(sites) <= _MOST_KNOTS:
+        return SplineBasis.at(sites)
+    sites = np.unique(sites, axis=0)
+    return SplineBasis.at(sites[spread_out(sites, _FEWER_KNOTS)], _MOST_FUNCTIONS).over(sites)
 
 
 def _decompose(weights: Floats) -> tuple[Floats, Floats, Floats]:

@@ -17,6 +17,8 @@ from bayeskrig.terms.eof_options import highest_rank
 
 # rank="cv" tries the paper's ranks, and goes on up to the last while the highest tried is chosen.
 _USUAL_RANK, _HIGHEST_RANK = 3, 10
+# Under the Vecchia approximation, the ECM and the cross-validation see at most this many sites.
+_PILOT = 400
 
 
 def penalized_likelihood(
@@ -26,7 +28,7 @@ def penalized_likelihood(
     term = next((term for term in covariance.terms if isinstance(term, EOF)), None)
     if term is None:
         raise InputError('method="ecm" needs a bk.EOF() term in the field. Add one, or use method="reml".')
-    problem = Problem(covariance, observations, term)
+    problem = Problem(covariance, observations, term, _pilot(covariance, observations, rng))
     _require_full_rank(problem)
     stationary = problem.stationary(THOROUGH)
     if isinstance(term.rank, int) and (term.rank == 0 or isinstance(term.smoothing, float)):
@@ -43,6 +45,15 @@ def penalized_likelihood(
             "formula, or raise the smoothing."
         )
     return estimate
+
+
+def _pilot(covariance: Covariance, observations: Observations, rng: np.random.Generator) -> Observations:
+    """A random sample of the sites, which keeps the close pairs that tell the nugget from the range."""
+    sites = np.unique(observations.site)
+    if not covariance.neighbours or len(sites) <= _PILOT:
+        return observations
+    sites = sites[np.lexsort(covariance.domain.sites.coords.T)]
+    return observations[np.isin(observations.site, rng.choice(sites, _PILOT, replace=False))]
 
 
 def _fit(problem: Problem, fit: Candidate, rank: int, smoothing: float, wary: bool = False) -> Candidate:
@@ -63,9 +74,10 @@ def _require_full_rank(problem: Problem) -> None:
 
 def _tuned(problem: Problem, stationary: Candidate, rng: np.random.Generator) -> tuple[Candidate, Estimate]:
     """Cross-validate, and fit the choice to all the sites. If that fit is inflated, choose again."""
-    term, data = problem.term, problem.observations
-    fold = assign_folds(term, rng)[np.unique(data.site, return_inverse=True)[1]]
-    folds = [Fold(problem.covariance, data, term, fold == k) for k in range(fold.max() + 1)]
+    term, data = problem.term, problem.pilot
+    fold = assign_folds(term, rng)[np.searchsorted(np.unique(problem.observations.site), data.site)]
+    exact = replace(problem.covariance, neighbours=0)
+    folds = [Fold(exact, data, term, fold == k) for k in range(fold.max() + 1)]
     given = _smoothings(term)
     search = tuning.Search(folds, stationary, given or tuning.smoothing_grid(problem, stationary))
     trials = _trials(search, _ranks(term, folds), open_ended=term.rank == "cv")

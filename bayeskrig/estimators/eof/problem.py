@@ -58,14 +58,18 @@ class Problem:
     """Chen and Huang's (2.5) for any covariance with an EOF term.
 
     The ECM needs replicates that are independent and share one covariance. Otherwise it is run on the
-    nearest such model, and L-BFGS minimises the true objective from there.
+    nearest such model, and L-BFGS minimises the true objective from there. It also needs a matrix of sites
+    by sites, so it may be given a `pilot`: the observations at some of the sites, which then define λ_k.
     """
 
-    def __init__(self, covariance: Covariance, observations: Observations, term: EOF) -> None:
+    def __init__(
+        self, covariance: Covariance, observations: Observations, term: EOF, pilot: Observations | None = None
+    ) -> None:
+        self.pilot = observations if pilot is None else pilot
         self.term = term.settle(1, 1.0)
         self.covariance, self.observations = covariance.with_term(self.term), observations
         self.others = replace(covariance, terms=tuple(t for t in covariance.terms if t.name != term.name))
-        self.table = Table.of(observations, centred=bool(covariance.persistent))
+        self.table = Table.of(self.pilot, centred=bool(covariance.persistent))
         self.space = replace(self.others, terms=self.others.replicated).space
         self.basis, self.roughness = self.term.basis(self.table.sites), self.term.splines().roughness
         bounds = np.outer([-20.0, 12.0], np.ones(self.space.size))
@@ -75,6 +79,8 @@ class Problem:
     @property
     def obstacle(self) -> str | None:
         """What keeps the ECM from being exact, if anything."""
+        if self.pilot is not self.observations:
+            return f"the ECM and any cross-validation used a sample of {len(self.table.sites)} sites"
         return "a persistent term couples the times" if self.covariance.persistent else self.table.obstacle
 
     @cached_property

@@ -48,7 +48,7 @@ def in_parallel[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]
 
 
 class Blocks:
-    """The regression of the last point in each row of `members` on the others. Rows ascend, from -1 if short."""
+    """Regressions of the last of each row of `members` on the others. Rows ascend, from -1 if short."""
 
     def __init__(self, points: Points, members: Integers, errors: Errors | None) -> None:
         self.shape = members.shape

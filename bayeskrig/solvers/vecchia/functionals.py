@@ -35,7 +35,7 @@ def joint(factor: "VecchiaFactor", targets: Points, index: Integers) -> tuple[Fl
     return found.smooth, own - found.weights[index] @ cross[index].mT + shared @ shared.mT
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class _Against(Term):
     """The terms among the observations, and something else wherever a target is involved."""
 
@@ -53,7 +53,8 @@ def functional(
     factor: "VecchiaFactor", targets: Points, cross: Callable[[Pairs], Floats], variance: float
 ) -> tuple[Floats, Floats]:
     solver = factor.solver
-    return LocalKriging(factor, solver.data, _Against(solver.local, cross, variance)).moments(targets)
+    instead = _Against(terms=solver.local, cross=cross, variance=variance)
+    return LocalKriging(factor, solver.data, instead).moments(targets)
 
 
 def average(factor: "VecchiaFactor", block: Points) -> tuple[Floats, float]:

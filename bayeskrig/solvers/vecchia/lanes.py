@@ -13,6 +13,8 @@ from numba.extending import intrinsic
 LANES = 16
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
+# Callers leave out the first argument, which type checkers do not know.
+_inline: Any = intrinsic
 
 
 def _rows(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -27,7 +29,7 @@ def _arrays(signature: Any, args: Any) -> list[tuple[Any, Any]]:
     return [pair for pair in zip(signature.args, args, strict=True) if isinstance(pair[0], types.Array)]
 
 
-@intrinsic
+@_inline
 def subtract_products(_: Any, out: Any, at: Any, a: Any, i: Any, b: Any, j: Any, count: Any) -> Any:
     """out[at] -= Σ a[i + k] * b[j + k], over k below `count`."""
 
@@ -43,7 +45,7 @@ def subtract_products(_: Any, out: Any, at: Any, a: Any, i: Any, b: Any, j: Any,
     return types.void(out, types.intp, a, types.intp, b, types.intp, types.intp), generate
 
 
-@intrinsic
+@_inline
 def multiply(_: Any, out: Any, at: Any, a: Any, i: Any) -> Any:
     """out[at] *= a[i]."""
 

@@ -61,7 +61,8 @@ def _joined(data: Points, targets: Points) -> Points:
     """A target that is only a part of the field has no covariates."""
     absent = dict.fromkeys(data.covariates, np.zeros(len(targets)))
     points = data.join(replace(targets, covariates=absent | dict(targets.covariates)))
-    return replace(points, covariates={**points.covariates, IS_TARGET: np.arange(len(points)) >= len(data)})
+    flag = np.repeat([0.0, 1.0], [len(data), len(targets)])
+    return replace(points, covariates={**points.covariates, IS_TARGET: flag})
 
 
 class Local(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayeskrig.data.arrays import Floats, Integers, Points, group, unique_rows
+from bayeskrig.data.columns import Mask
 from bayeskrig.domain import Domain
 from bayeskrig.solvers.vecchia.ordering import max_min
 
@@ -73,7 +74,7 @@ def _nearest(tree: KDTree, points: Floats, count: int) -> Integers:
     return tree.query(points, count)[1].reshape(len(points), count)
 
 
-def _first(candidates: Integers, allowed: np.ndarray, count: int) -> Integers:
+def _first(candidates: Integers, allowed: Mask, count: int) -> Integers:
     """The first `count` allowed candidates of each row."""
     chosen = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(allowed, candidates, -1), chosen, axis=1)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from hashlib import blake2b
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,18 @@ from bayeskrig.solvers.vecchia.local import LocalKriging
 _REMEMBERED = 2_000_000
 
 
+def _layout(covariance: Covariance, data: Observations) -> tuple[Graph, Blocks]:
+    """The latest stays with the points, to serve the estimator, the sampler and the fit."""
+    key: tuple[Any, ...] = covariance.neighbours, data.row, data.sd
+    known, layout = data.points.memo.get("vecchia", (None, None))
+    if known is None or not all(map(np.array_equal, key, known)):
+        graph = Graph(covariance, data)
+        require_neighbourhoods(len(graph.computed), graph.members.shape[1])
+        layout = graph, Blocks(graph.points, graph.members[graph.computed], Errors.of(data, graph.order))
+        data.points.memo["vecchia"] = key, layout
+    return layout
+
+
 class VecchiaSolver(Solver):
     name = kind = "vecchia"
 
@@ -35,20 +48,9 @@ class VecchiaSolver(Solver):
         super().__init__(covariance, observations)
         self.local = tuple(term for term in covariance.terms if not term.low_rank)
         self.low_rank = tuple(term for term in covariance.terms if term.low_rank)
-        # The last layout stays with the points, to serve the estimator, the sampler and the fit.
-        key, memo = (covariance.neighbours, observations.row, observations.sd), observations.points.memo
-        kept = memo.get("vecchia")
-        if kept is None or not all(map(np.array_equal, key, kept[0])):
-            graph = Graph(covariance, observations)
-            require_neighbourhoods(len(graph.computed), graph.members.shape[1])
-            kept = memo["vecchia"] = (
-                key,
-                graph,
-                Blocks(graph.points, graph.members[graph.computed], Errors.of(observations, graph.order)),
-            )
-        _, self.graph, self.blocks = kept
+        self.graph, self.blocks = _layout(covariance, observations)
         self.data = self.regression.data[self.graph.order]
-        # A draw or a chunk of targets that comes back to some parameters needs only these for the coefficients.
+        # Each chunk of targets comes back to the same parameters, and needs only these of the whole.
         self.summaries: dict[bytes, tuple[Floats, float]] = {}
 
     @classmethod
@@ -69,8 +71,10 @@ class VecchiaSolver(Solver):
         return int(np.clip(4_000_000 // len(self.observations), 40, super().components))
 
     def loadings(self, params: Params, points: Points) -> Array:
-        parts = [term.loadings(params, points) for term in self.low_rank]
-        return np.concatenate(parts, axis=1) if parts else np.zeros((len(points), 0))
+        if not self.low_rank:
+            return np.zeros((len(points), 0))
+        sites, which = points.distinct
+        return np.concatenate([term.loadings(params, sites) for term in self.low_rank], axis=1)[which]
 
     def structure(self, params: Params) -> Sequence[Array]:
         regressions = self.blocks.regress(self.local, self.covariance.noise, params)
