@@ -14,7 +14,8 @@ from bayeskrig.parameters import Parameter, Params, Setting, declare
 from bayeskrig.priors import Prior
 from bayeskrig.splines import SplineBasis
 from bayeskrig.terms import eof_options, eof_scores
-from bayeskrig.terms.base import Quantity, Term, state
+from bayeskrig.terms.base import Quantity, state
+from bayeskrig.terms.dynamics import Scored
 
 if TYPE_CHECKING:
     from bayeskrig.kriging import Kriging
@@ -26,7 +27,7 @@ _MOST_KNOTS, _FEWER_KNOTS = 2000, 800
 
 
 @dataclass(frozen=True, repr=False)
-class EOF(Term):
+class EOF(Scored):
     """Σ_k w_k φ_k(s), with unknown smooth φ_k and scores w_k drawn afresh at each time (Chen and Huang, 2.2).
 
     `rank` is K, and `smoothing` the weight α of the roughness penalty. Each is a number, a list of
@@ -37,6 +38,8 @@ class EOF(Term):
     its components is an amplitude times a shape. `variance` is the prior of the squared amplitudes, by
     default scaled to the data. The shapes' weights on the spline basis are Gaussian, with the paper's penalty
     as their precision, and `pin` removes their freedom of scale, sign and rotation.
+
+    `dynamics="ar1"` makes the scores autoregressive, with the lag-one correlation `autocorrelation`.
     """
 
     rank: int | Sequence[int] | str = "cv"
@@ -59,11 +62,16 @@ class EOF(Term):
     low_rank: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "rank", eof_options.checked_rank(self.rank))
         object.__setattr__(self, "smoothing", eof_options.checked_smoothing(self.smoothing))
         object.__setattr__(self, "always_train", eof_options.checked_sites(self.always_train))
         eof_options.check_folds(self.folds)
         eof_options.check_variance(self.variance)
+
+    @property
+    def dynamic(self) -> bool:
+        return super().dynamic and (self.alpha is None or self.components > 0)
 
     def bind(self, domain: Domain, name: str) -> Self:
         bound = super().bind(domain, name)
