@@ -17,7 +17,10 @@ def require_matrices(size: int, count: float, advice: str = "") -> None:
     """Raise unless `count` matrices of size × size fit in memory."""
     needed, available = 8 * count * size**2, physical_memory()
     if needed > available:
-        advice = advice or 'Use solver="vecchia" or field=bk.RandomEffects(), which form no such matrix.'
+        advice = advice or (
+            'Use field=bk.RandomEffects(), or solver="vecchia" if the times are independent. '
+            "Neither forms such a matrix."
+        )
         raise InputError(
             f"the exact covariance of {size:,} values needs about {needed / 1e9:,.0f} GB, but this machine "
             f"has {available / 1e9:,.0f} GB. {advice}"
