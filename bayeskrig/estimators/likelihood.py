@@ -36,12 +36,13 @@ def search_likelihood(
     covariance: Covariance,
     observations: Observations,
     start: Params | None = None,
+    prior: bool = False,
 ) -> Estimate:
-    """A likelihood can have a second mode in the range, so the search starts from the best of a few ranges."""
+    """A likelihood can have a second mode in the range, so this starts from the best of a few ranges."""
     if start is None:
         start = max(starts(covariance.space), key=objective)
     notes = scarcity(covariance, observations)
-    climb = partial(maximise, objective, covariance.space, prior=bool(notes))
+    climb = partial(maximise, objective, covariance.space, prior=prior or bool(notes))
     optimum = climb(start)
     for search in (search for term in covariance.terms for search in term.searches()):
         trials = (optimum.params | trial | covariance.space.fixed for trial in search(optimum.params))

@@ -139,8 +139,8 @@ def _measured(fit: "Fit", targets: Targets) -> Floats:
         seen = (points.response == j) & ~np.isnan(numbers(column))[targets.source]
         if encoder.binary and j == 0 and seen.any():
             raise InputError(
-                f"the new data hold the binary response {name!r}, but only continuous values can be collocated. "
-                "Drop that column, or add the rows to the data with condition."
+                f"the new data hold the binary response {name!r}, but only continuous values can be "
+                "collocated. Drop that column, or add the rows to the data with condition."
             )
         values[seen] = read_response(column.iloc[targets.source[seen]], encoder.transforms[j], False)
     if np.isnan(values).all():

@@ -60,12 +60,22 @@ def variogram(
             classes = Classes(distances, () if direction is None else (direction,), table.attrs["tolerance"])
             _overlay(ax, source, names, kind, classes, prob, number)
     unit = " (km)" if isinstance(source, Fit | Model) and source._encoder.geographic else ""
-    quantity = f"{_QUANTITIES[kind][names[0] != names[1]]} of {' and '.join(dict.fromkeys(names))}"
+    quantity = f"{_QUANTITIES[kind][names[0] != names[1]]} of {_subject(source, names)}"
     ax.set(xlabel=f"distance{unit}", ylabel=literal(quantity), xlim=(0, None))
     if ax.dataLim.y0 >= 0:
         ax.set_ylim(bottom=0)
-    ax.legend(frameon=False)
+    ax.legend(loc="upper right" if kind == "covariance" else "lower right", frameon=False)
     return ax
+
+
+def _subject(source: Any, names: tuple[str, str]) -> str:
+    """The responses, inside their transforms where those are known."""
+    shown = {name: name for name in names}
+    if isinstance(source, Fit | Model):
+        for name, transform in zip(source._encoder.responses, source._encoder.transforms, strict=True):
+            if name in shown and transform.name != "identity":
+                shown[name] = f"{transform.name}({name})"
+    return " and ".join(shown.values())
 
 
 def _table(source: Any, settings: dict[str, Any]) -> pd.DataFrame:

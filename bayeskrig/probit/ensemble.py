@@ -39,7 +39,7 @@ class ProbitEnsemble(Ensemble):
         model, params = self._model, self.sets[index]
         if LATENT not in params:
             source = None if self.source is None else self.source.kriging(index)
-            sites = laplace.find_mode(model, *model.law(params, source and source.beta)).sites
+            sites = laplace.find_mode(model, *model.law(params, source.beta if source else None)).sites
             return model.kriging(params, sites, source.coefficients if source else "prior")
         if self.source is None:
             return model.completed(params, params[LATENT])

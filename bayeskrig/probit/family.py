@@ -41,7 +41,7 @@ class Probit(Family):
         _check(field, noise, domain)
         # The unit error sets the latent scale, and so the priors, in place of the outcomes' variance.
         domain = replace(domain, variance=np.concatenate([[1.0], domain.variance[1:]]))
-        return Covariance.bind(field, ProbitNoise(noise.variance), domain)
+        return Covariance.bind(field, ProbitNoise(variance=noise.variance), domain)
 
     def solver(self, asked: str) -> str:
         if asked == "vecchia":

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -107,7 +108,7 @@ class _Field(_NumPyOp):
         return [self.function(*inputs)]
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return _FieldPullback(self.function)(cotangents[0], *inputs, return_list=True)
+        return list(_FieldPullback(self.function).make_node(cotangents[0], *inputs).outputs)
 
 
 class _FieldPullback(_NumPyOp):
@@ -121,4 +122,7 @@ class _FieldPullback(_NumPyOp):
         )
 
 
-numba_funcify.register(_NumPyOp)(through_python)
+@numba_funcify.register(_NumPyOp)
+def _through_python(op: _NumPyOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    outputs = through_python(op, node)
+    return outputs if len(node.outputs) > 1 else numba.njit(lambda *inputs: outputs(*inputs)[0])

@@ -79,10 +79,10 @@ def _approximation(matrix: Floats, *, model: Latent, mean: Floats) -> tuple[floa
 def fit_laplace(
     covariance: Covariance, observations: Observations, rng: np.random.Generator | None = None
 ) -> Estimate:
-    """Maximise the approximate likelihood, with the coefficients integrated over their prior.
+    """The mode of the approximate posterior, with the coefficients integrated out.
 
-    The prior keeps them finite when a covariate separates the two classes.
+    Outcomes hardly tell the latent scale, so without the priors a variance could run off to infinity, as
+    could the coefficient of a covariate that separates the classes.
     """
-    return search_likelihood(
-        partial(log_likelihood, Latent(covariance, observations)), covariance, observations
-    )
+    objective = partial(log_likelihood, Latent(covariance, observations))
+    return search_likelihood(objective, covariance, observations, prior=True)

@@ -22,7 +22,7 @@ class ProbitNoise(Noise):
         if domain.n_responses == 1:
             return []
         others = replace(domain, responses=domain.responses[1:], variance=domain.variance[1:])
-        (variance,) = Noise(self.variance).bind(others, self.name).parameters()
+        (variance,) = Noise(variance=self.variance).bind(others, self.name).parameters()
         return [replace(variance, dims=("continuous_response",) * len(variance.shape))]
 
     def coordinates(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ def test_dots_are_the_table_and_the_curve_is_the_model(ax):
     np.testing.assert_allclose(
         ax.collections[0].get_offsets(), bk.variogram(model, bins=8)[["distance", "gamma"]]
     )
+    assert ax.get_ylabel() == "semivariance of log(zinc)"
     h, gamma = ax.lines[0].get_data()
     np.testing.assert_allclose(gamma, 0.05 + 0.2 * (1 - np.exp(-h / 300)))
 

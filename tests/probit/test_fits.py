@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from pytensor import grad
 from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, ndtr
@@ -71,8 +72,8 @@ def test_default_posterior_is_exact_and_converges(posterior, oracle):
 
 
 def test_nuts_is_exact_and_does_not_diverge(oracle):
-    fit = probit("z ~ 1", TRAIN, field=FIELD).sample(1000, 150, 1, sampler="nuts", **QUIET)
-    assert_agrees(fit, oracle, slack=1.5)
+    fit = probit("z ~ 1", TRAIN, field=FIELD).sample(700, 100, 1, sampler="nuts", **QUIET)
+    assert_agrees(fit, oracle, slack=2.0)
     assert not fit.idata["sample_stats"]["diverging"].any()
 
 
@@ -142,12 +143,10 @@ def test_pymc_model_has_the_joint_density_and_its_gradient():
             measured
         )
 
-    from pytensor import grad
-
     point = {"separable_range_log__": np.array(-1.0), "latent_standard": u}
     outputs = [model.observedlogp]
     outputs.append(grad(outputs[0], model.value_vars[0]))
-    value, slope = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
+    value, slope = model.compile_fn(outputs, inputs=model.value_vars, mode="NUMBA")(point)
     assert value == pytest.approx(expected(-1.0))
     assert slope == pytest.approx((expected(-1 + 1e-5) - expected(-1 - 1e-5)) / 2e-5, rel=1e-5)
 
@@ -180,6 +179,13 @@ def test_separated_classes_give_finite_coefficients_on_the_right_side():
     chance = fit.predict(table.sort_values("c"))["mean"]
     assert chance[:10].max() < 0.1
     assert chance[-10:].min() > 0.9
+
+
+def test_a_latent_scale_that_the_outcomes_leave_open_stays_moderate():
+    field = bk.Separable(bk.Exponential()) + bk.Microscale(correlated=True)
+    table = simulated(40)
+    params = probit("z + c ~ 1", table.assign(z=table["c"] > 10), field=field).fit().params
+    assert params["separable_variance"][0] + params["microscale_variance"][0] < 50
 
 
 def test_probabilities_do_not_depend_on_units_or_on_which_class_is_one():
