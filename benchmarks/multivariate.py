@@ -61,9 +61,7 @@ def simulate(field: Any, sites: int, seed: int) -> tuple[pd.DataFrame, dict[str,
 
 
 def recovery(options: argparse.Namespace) -> None:
-    print(
-        "Default settings, each response missing at a tenth of the sites. Targets: R-hat <= 1.01, no divergence."
-    )
+    print("Default settings, a tenth of the values missing. Targets: R-hat <= 1.01, no divergence.")
     for name in options.only or CASES:
         field, source = CASES[name]
         table, truth = simulate(source, options.sites, options.seed)
@@ -82,7 +80,8 @@ def recovery(options: argparse.Namespace) -> None:
         )
         print(
             f"{name:12} R-hat {summary.r_hat.max():.3f}  ESS {summary.ess_bulk.min():5.0f}  "
-            f"divergences {int(stats['diverging'].sum())}  {'NUTS' if 'n_steps' in stats else 'independence':12}  "
+            f"divergences {int(stats['diverging'].sum())}  "
+            f"{'NUTS' if 'n_steps' in stats else 'independence':12}  "
             f"truth in 95% interval {inside.sum()}/{inside.size}  {time.process_time() - begun:.0f} s",
             flush=True,
         )
@@ -104,7 +103,8 @@ def asymmetry(options: argparse.Namespace) -> None:
             misses.append(np.linalg.norm(lag - LAG))
         own, lmc = np.transpose(scores)
         print(
-            f"{name:12} CRPS {own.mean():.3f} against {lmc.mean():.3f}, lower in {(own < lmc).sum()}/{len(own)}; "
+            f"{name:12} CRPS {own.mean():.3f} against {lmc.mean():.3f}, "
+            f"lower in {(own < lmc).sum()}/{len(own)}; "
             f"error of the lag: median {np.median(misses):.3f}, worst {max(misses):.3f} "
             f"(its length is {np.linalg.norm(LAG):.2f})"
         )

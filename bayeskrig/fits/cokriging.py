@@ -132,7 +132,7 @@ def _update(places: _Places, own: Floats, noisy: bool, kriging: Kriging) -> Mome
 def _measured(fit: "Fit", targets: Targets) -> Floats:
     """For each entry, its value in the new data on the model's scale, or NaN."""
     encoder, points, values = fit._encoder, targets.points, np.full(len(targets), np.nan)
-    if encoder.time in targets.layout.sizes and not find([encoder.time], targets.table.columns):
+    if encoder.time in targets.layout.sizes and not find([str(encoder.time)], targets.table.columns):
         raise InputError(f"collocated values belong to one time, so the new data need {encoder.time!r}.")
     for name, header in find(encoder.responses, targets.table.columns).items():
         j, column = encoder.responses.index(name), targets.table[header]
