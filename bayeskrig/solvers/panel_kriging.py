@@ -51,11 +51,15 @@ def krige(
         complete = _explained(factor, fresh, product, lasting)
     for slot, rows in plan.slots.items():
         sites = plan.which[rows]
-        cross = _cross_at(factor, plan, targets, slot) if fresh is None else fresh[sites]
-        smooth[rows] += cross @ table[:, slot]
+        if fresh is not None and 2 * len(rows) > len(fresh):  # Most of the sites: spare a copy of their rows.
+            smooth[rows] += (fresh @ table[:, slot])[sites]
+        else:
+            cross = _cross_at(factor, plan, targets, slot) if fresh is None else fresh[sites]
+            smooth[rows] += cross @ table[:, slot]
         if complete is not None and slot not in factor.within.gap_at:  # type: ignore[union-attr]
             explained[rows] += complete[sites]
         elif variance:
+            cross = cross if fresh is None else fresh[sites]
             weights = factor.within.apply(slot, cross.T, None if product is None else product[sites].T).T
             explained[rows] += _explained(factor, cross, weights, None if lasting is None else lasting[sites])
     return smooth, explained if variance else None

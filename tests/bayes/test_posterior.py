@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import bayeskrig as bk
 from bayeskrig.bayes import chains, independence
+from bayeskrig.parallel import pools
 
 DATA = bk.datasets.meuse()[::4]
 NEW = bk.datasets.meuse_grid()[1000:1001]
@@ -87,7 +88,7 @@ def test_a_short_run_warns_and_says_what_to_try(model):
 class TestRuns:
     def test_processes_give_the_draws_of_one_core(self, model, monkeypatch):
         alone = model.sample(40, 40, 2, random_seed=3, sampler="nuts", **QUIET)
-        monkeypatch.setattr(chains, "_WORTH_PROCESSES", 0)
+        monkeypatch.setattr(pools, "_WORTH_PROCESSES", 0)
         shared = model.sample(40, 40, 2, random_seed=3, sampler="nuts", progressbar=False, cores=2)
         assert shared.idata["posterior"].equals(alone.idata["posterior"])
 
