@@ -35,7 +35,7 @@ def by_blocks(predict: Callable[[xr.Dataset], xr.Dataset], new: Any, columns: Se
         predict, _inputs(grid, columns, chunks), dims, {"field": len(sample.data_vars)} | added
     )
     fields = {name: (dims, stacked[k], sample[name].attrs) for k, name in enumerate(sample.data_vars)}
-    headers = find(map(str, sample.coords), grid.variables)
+    headers = find([str(name) for name in sample.coords], grid.variables)
     coords = {
         name: coordinate.variable if name in added else grid.variables[headers.get(str(name), name)]
         for name, coordinate in sample.coords.items()

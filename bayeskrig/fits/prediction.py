@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 type Summary = Callable[[Mixture], Floats]
 
-# Each holds the libraries and one piece, about 300 MB.
-_MOST_PROCESSES = 4
+# Each holds the libraries and one piece, about 400 MB, and a map should stay within 2 GB.
+_MOST_PROCESSES = 3
 
 
 def transforms(fit: "Fit", scale: str, target: str = "latent") -> tuple[Transform, ...]:

@@ -69,7 +69,8 @@ class Pool:
     """Calls one function many times: on a client if given one, else on `size` processes, or on one thread."""
 
     def __init__(self, function: Callable[..., Any], client: Any = None, size: int = 1) -> None:
-        self.client, self._shared = client, function
+        self.client = client
+        self._shared: Any = function
         self._executor: Executor
         if client is not None:
             # The result of a task, unlike scattered data, is made again if its worker is lost.
@@ -80,7 +81,7 @@ class Pool:
 
             # Ctrl-C reaches every process of a terminal's job, and the parent alone should act on it.
             ignore = (signal.SIGINT, signal.SIG_IGN)
-            self._shared = freeze(function)  # type: ignore[assignment]
+            self._shared = freeze(function)
             self._executor = get_reusable_executor(
                 size, timeout=60, initializer=signal.signal, initargs=ignore
             )

@@ -23,6 +23,7 @@ CURVED = GRID.rename(x="i", y="j").drop_vars(["i", "j"])
 CASES = {
     "covariates": ("log(z) ~ h + C(soil)", None, GRID),
     "coordinates alone": ("z ~ 1", None, GRID),
+    "capital letters": ("z ~ h", None, GRID.rename(y="Y", h="H")),
     "a data array": ("z ~ h", None, GRID["h"]),
     "a block without data": ("z ~ h + C(soil)", None, GRID.assign(h=GRID.h.where(GRID.x > 0.4))),
     "every fitted time": ("z ~ h", "t", GRID),

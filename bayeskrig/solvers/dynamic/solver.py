@@ -173,7 +173,7 @@ class DynamicFactor(Factor):
                     explained[rows] += self.lasting.explained(
                         targets, rows, biases[which[rows]], unknown, bridge
                     )
-        if self.lasting is not None:
+        if self.lasting is not None and biases is not None:
             smooth += (biases @ self.lasting.by_cell(solved))[which]
         return smooth, explained
 
