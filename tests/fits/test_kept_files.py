@@ -1,0 +1,28 @@
+"""Files that earlier releases wrote. If a change breaks these tests, mend the change, never the file."""
+
+import json
+
+import numpy as np
+import pytest
+
+import bayeskrig as bk
+from bayeskrig.description import types
+from bayeskrig.fits import archive
+from tests.fits.kept.make import CASES, KEPT, results
+
+FILES = sorted(KEPT.glob("format_*/*.nc"))
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_kept_file_predicts_what_it_did_when_it_was_written(path):
+    found = results(bk.load(path))
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(found[name], expected, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+def test_the_current_format_keeps_every_term_and_basis():
+    """Loading refuses an unknown class or field, so whatever is kept cannot be renamed unnoticed."""
+    saved = [archive.read(KEPT / f"format_{archive.FORMAT_VERSION}" / f"{name}.nc") for name in CASES]
+    kept = {record["class"] for one in saved for record in one.state["listed"]["record"]}
+    public = set(types()) & set(bk.__all__)
+    assert public <= kept, "add a case to tests/fits/kept/make.py and run it"
