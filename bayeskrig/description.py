@@ -131,7 +131,7 @@ class _Reader:
             terms.extend(term.summands)
         if not terms:
             raise InputError(f"{where} lists no term. Give one, or leave it out for the default.")
-        return terms[0] if len(terms) == 1 else Sum(tuple(terms))
+        return terms[0] if len(terms) == 1 else Sum(terms=tuple(terms))
 
     def read(self, value: Any, where: str, depth: int) -> Any:
         if depth > MAX_DEPTH:
