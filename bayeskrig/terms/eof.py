@@ -55,6 +55,8 @@ class EOF(Scored):
     alpha: float = state()
     mean_square: float = state(1.0)
     information: Floats = state()  # noqa: RUF009
+    # The splines that the weights multiply. On a symmetric grid another machine could turn them differently.
+    functions: SplineBasis | None = state()  # noqa: RUF009
     # For sampling, the weights of the point fit's eigenfunctions.
     reference: Floats | None = state()  # noqa: RUF009
 
@@ -81,16 +83,24 @@ class EOF(Scored):
     def settle(self, rank: int, smoothing: float, mean_square: float = 1.0, information: Any = None) -> Self:
         """The term of a point fit."""
         return self.with_state(
-            components=rank, alpha=smoothing, mean_square=mean_square, information=information
+            components=rank,
+            alpha=smoothing,
+            mean_square=mean_square,
+            information=information,
+            functions=self.splines(),
         )
 
     def splines(self, size: int = _MOST_FUNCTIONS) -> SplineBasis:
         """The smoothest splines with knots at the sites."""
         memo = self.domain.sites.memo
-        if ("splines", size) not in memo:
-            whole = _splines(self.domain.sites.plane) if size == _MOST_FUNCTIONS else self.splines()
-            memo["splines", size] = whole.smoothest(size)
-        return memo["splines", size]
+        if self.functions is None and "splines" not in memo:
+            memo["splines"] = _splines(self.domain.sites.plane).smoothest(_MOST_FUNCTIONS)
+        whole = memo["splines"] if self.functions is None else self.functions
+        if size >= len(whole):
+            return whole
+        if (whole, size) not in memo:
+            memo[whole, size] = whole.smoothest(size)
+        return memo[whole, size]
 
     def basis(self, points: Points) -> Floats:
         """The value at each point of each function that the weights multiply."""

@@ -15,6 +15,9 @@ import xarray as xr
 import bayeskrig as bk
 from bayeskrig.fits import archive
 from bayeskrig.fits.frames import frame_from_parts, frame_parts
+from bayeskrig.splines import SplineBasis
+from bayeskrig.terms import eof
+from tests import panels
 from tests.fits.kept.make import CASES, TARGETS, model, results, sample, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.errors.KrigingWarning")
@@ -195,3 +198,15 @@ def test_a_class_or_field_of_a_later_release_is_named(path, old, new):
     archive.write(saved._replace(state=json.loads(json.dumps(saved.state).replace(old, new))), path)
     with pytest.raises(bk.InputError, match=f"{new[1:-1]}, which is unknown here"):
         bk.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+def test_an_eof_fit_keeps_its_own_splines(tmp_path, monkeypatch):
+    data = panels.table(times=8)
+    field = bk.EOF(rank=1, smoothing=1.0)
+    fit = bk.Model("z ~ 1", data, coords=("x", "y"), time="t", field=field).fit()
+    fit.save(tmp_path / "fit.nc")
+    expected = fit.covariance(data[:5]).values
+    # Stands for a machine whose eigenvectors come out differently.
+    monkeypatch.setattr(eof, "_splines", lambda sites: SplineBasis.at(sites**2))
+    assert bk.load(tmp_path / "fit.nc").covariance(data[:5]).values == pytest.approx(expected)
