@@ -53,7 +53,7 @@ def estimate(
     if not robust:
         return means._replace(values=means.values[0])
     # E(xy) is a quarter of E(x + y)² - E(x - y)², and Cressie and Hawkins (1980) estimate each of those.
-    plus, minus = means.values**4 / (0.457 + 0.494 / means.count)
+    plus, minus = means.values**4 / (0.457 + 0.494 / means.pairs)
     return means._replace(values=scales[0] * scales[1] * (plus - minus) / 4)
 
 

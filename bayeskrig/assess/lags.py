@@ -48,7 +48,7 @@ class Means(NamedTuple):
     """For each class that has pairs: its direction's number, its size, mean distance and mean statistics."""
 
     sector: Integers
-    count: Integers
+    pairs: Integers
     distance: Floats
     values: Floats
 
@@ -96,7 +96,7 @@ def _close_pairs(
         return
     # Time is one more axis, on which different times lie out of each other's reach.
     first, second = (np.column_stack([x.position, 2 * reach * x.time]) for x in (a, b))
-    tree, step = KDTree(second), max(_BLOCK // np.bincount(b.time).max(), 1)
+    tree, step = KDTree(second), max(_BLOCK // int(np.bincount(b.time).max()), 1)
     order, found = np.random.default_rng(0).permutation(len(a)), 0.0
     for start in range(0, len(a), step):
         block = order[start : start + step]

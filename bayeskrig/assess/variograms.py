@@ -64,11 +64,11 @@ def variogram(
         means = empirical.estimate(parts[j], parts[k], classes, cast(empirical.Kind, kind), robust, max_pairs)
         columns: dict[str, Any] = {"response": names[j], "other_response": names[k]}
         columns |= {"direction": np.array(classes.directions)[means.sector]} if classes.directions else {}
-        columns |= {"distance": means.distance, "pairs": means.count}
+        columns |= {"distance": means.distance, "pairs": means.pairs}
         tables.append(
             pd.DataFrame(columns | {"covariance" if kind == "covariance" else "gamma": means.values})
         )
-        if not len(means.count) and j != k and kind == "cross" and len(tables[0]):
+        if not len(means.pairs) and j != k and kind == "cross" and len(tables[0]):
             warn(
                 f"{names[j]!r} and {names[k]!r} share too few sites for a covariance-based cross-variogram. "
                 'Use kind="pseudo" or kind="covariance", which need none.'

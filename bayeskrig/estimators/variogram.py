@@ -93,7 +93,7 @@ def _cells_of(
     lag = means.values[4:].T if classes.directions else np.eye(a.points.plane.shape[1])[0]
     lag = means.distance[:, None] * lag / np.maximum(np.linalg.norm(lag, axis=-1, keepdims=True), 1e-300)
     # Each direction holds all the pairs at lag zero.
-    weight = means.count / np.where(means.distance == 0, classes.shape[0], 1) / (1 if b is a else 2)
+    weight = means.pairs / np.where(means.distance == 0, classes.shape[0], 1) / (1 if b is a else 2)
     j, k = (np.full(len(weight), x.points.response[0]) for x in (a, b))
     signed = [(1.0, difference)] if b is a else [(1.0, difference), (-1.0, total)]
     return [Cells(j, k, np.full(len(j), sign), weight, value, known, same_row, lag) for sign, value in signed]

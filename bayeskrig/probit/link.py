@@ -61,7 +61,7 @@ class Outcome(Transform):
         return np.where(y < 1, 0.0, np.inf)
 
     def inverse(self, z: Floats) -> Floats:
-        return (z > 0) * 1.0
+        return np.where(z > 0, 1.0, 0.0)
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         score = mean / np.sqrt(variance)
