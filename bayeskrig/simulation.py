@@ -58,9 +58,8 @@ def _draw(
         field += root @ rng.standard_normal((root.shape[1], draws))
     for term in terms:
         if term.white:
-            field += term.draw(
-                params, sites.response, _places(sites, term.domain.tolerance), None, draws, rng
-            )  # type: ignore[attr-defined]
+            places = _places(sites, term.domain.tolerance)
+            field += term.draw(params, sites.response, places, None, draws, rng)  # type: ignore[attr-defined]
     return field
 
 

@@ -1,6 +1,7 @@
 """Choose the terms of models/colorado.toml by cross-validation over the 79 training stations alone.
 
-Each candidate has the paper's one EOF. That with the lowest CRPS on the log scale is taken. The validation stations are never read.
+Each candidate has the paper's one EOF. That with the lowest CRPS on the log scale is taken.
+The validation stations are never read.
 """
 
 import argparse

@@ -24,7 +24,8 @@ R_PROGRAMS = {
     "gstat": """library(gstat); begun <- Sys.time()
         v <- variogram(z ~ 1, ~x + y, train)
         m <- fit.variogram(v, vgm(var(train$z) * .7, "Exp", max(v$dist) / 3, var(train$z) * .3))
-        k <- krige(z ~ 1, ~x + y, train, test, m, debug.level = 0); mean <- k$var1.pred; variance <- k$var1.var""",
+        k <- krige(z ~ 1, ~x + y, train, test, m, debug.level = 0)
+        mean <- k$var1.pred; variance <- k$var1.var""",
     "fields": """library(fields); begun <- Sys.time(); at <- as.matrix(test[c("x", "y")])
         f <- spatialProcess(as.matrix(train[c("x", "y")]), train$z, smoothness = .5, mKrig.args = list(m = 1))
         mean <- c(predict(f, at)); variance <- predictSE(f, at)^2 + f$summary["tau"]^2""",

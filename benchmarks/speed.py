@@ -72,12 +72,8 @@ def _against_plain(name: str, model: bk.Model, plain: Any, draws: int, required:
         plain_ess, plain_seconds = _rate(
             lambda: nutpie.sample(compiled, **settings), ["beta", "reach", "noise"]
         )
-    print(
-        f"{name}: plain PyMC, ESS {plain_ess:.0f} in {plain_seconds:.1f} s, after {compiling:.0f} s compiling"
-    )
-    print(
-        f"{name}: {ess / seconds / (plain_ess / plain_seconds):.1f} times the ESS a second (at least {required})"
-    )
+    print(f"{name}: PyMC, ESS {plain_ess:.0f} in {plain_seconds:.1f} s ({compiling:.0f} s to compile)")
+    print(f"{name}: {ess / seconds / (plain_ess / plain_seconds):.1f} times the ESS a second (≥ {required})")
 
 
 def meuse() -> None:

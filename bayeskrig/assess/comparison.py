@@ -64,6 +64,7 @@ def _warn_of_mixed_scales(fits: Mapping[str, Fit]) -> None:
         for response, transform in zip(fit.model.responses, fit._encoder.transforms, strict=True):
             if seen.setdefault(response, transform.name) != transform.name:
                 warn(
-                    f'the fits transform {response!r} differently, so their scores differ in units. Pass scale="data".'
+                    f"the fits transform {response!r} differently, so their scores differ in units. "
+                    'Pass scale="data".'
                 )
                 return

@@ -53,7 +53,7 @@ def warn_of_lasting_effects(ensemble: "Ensemble") -> None:
     # Neighbours' residuals are correlated, so only half the sites count as independent.
     if share > 0.03 and chdtrc(len(counts) / 2, ratio * len(counts) / 2) < 1e-4:
         warn(
-            f"sites have lasting effects that the model leaves out: about {min(share, 1):.0%} of the residual "
+            f"sites have lasting effects that the model omits: about {min(share, 1):.0%} of the residual "
             "variance stays with a site over time. Add bk.Persistent(bk.Exponential()) to the field, or "
             "bk.Persistent(bk.Microscale()) if neighbours do not share them."
         )

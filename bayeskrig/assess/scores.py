@@ -57,7 +57,7 @@ def _mean_absolute(mean: Floats, variance: Floats) -> Floats:
 
 
 def _gaussian_crps(mixture: Mixture, values: Floats) -> Floats:
-    """E|X - y| - E|X - X'| / 2 (Grimit et al., 2006), with X' from a few evenly spaced partners of each component."""
+    """E|X - y| - E|X - X'| / 2 (Grimit et al., 2006), with X' from a few partners of each component."""
     mean, variance = mixture.mean, mixture.variance
     count = len(mean)
     shifts = np.unique(np.linspace(1, count - 1, 6).astype(int)) if count > 1 else [0]

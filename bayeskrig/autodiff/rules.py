@@ -102,7 +102,7 @@ def _matmul(a: Any, b: Any) -> Rule:
 
 
 @_differentiates(np.sum)
-def _sum(x: Any, axis: Any = None, keepdims: bool = False) -> Rule:
+def _sum(x: Any, axis: Any = None, keepdims: Any = False) -> Rule:
     def pullback(g: Any) -> tuple[Any, ...]:
         spread = g if axis is None or keepdims else np.expand_dims(g, axis)
         return (np.broadcast_to(spread, np.shape(x)),)

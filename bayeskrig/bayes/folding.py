@@ -1,8 +1,8 @@
 """Coordinates in which a variance that may be near zero samples well.
 
 On the log scale such a posterior has a long left tail that bends away from the bulk. With
-variance ∝ sinh²(w), the coordinate is a signed standard deviation near zero, where a half-normal prior and the
-likelihood are both smooth, and a logarithm far from it, where variance and range trade off in a line.
+variance ∝ sinh²(w), the coordinate is a signed standard deviation near zero, where a half-normal prior and
+the likelihood are both smooth, and a logarithm far from it, where variance and range trade off in a line.
 """
 
 from dataclasses import dataclass

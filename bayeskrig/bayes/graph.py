@@ -65,7 +65,7 @@ def observe(
 
     def logp(value: Any, mean: Any, *values: Any) -> Any:
         shaped = (x.reshape(parameter.shape) for x, parameter in zip(values, free, strict=True))
-        return density(value - mean, *shaped)[0]
+        return density.make_node(value - mean, *shaped).outputs[0]
 
     def random(mean: Floats, *values: Floats, rng: np.random.Generator, size: Any = None) -> Floats:
         given = {p.name: np.reshape(x, p.shape)[()] for p, x in zip(free, values, strict=True)}

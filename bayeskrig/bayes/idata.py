@@ -39,7 +39,8 @@ def _in_order_of_range(
     covariance: Covariance, draws: dict[str, Floats], reference: Mapping[str, Quantity]
 ) -> dict[str, Floats]:
     """Terms that are written alike can trade places, so each draw's are ranked as the reference's are."""
-    alike, found = defaultdict(list), {}
+    alike = defaultdict(list)
+    found: dict[str, Floats] = {}
     for term in covariance.terms:
         if term.key("range") in draws and term.key("range") in reference:
             alike[repr(term)].append(term)

@@ -24,7 +24,7 @@ type Record = Callable[[Any, np.random.Generator], dict[str, Any]]
 # With more parameters than this, no proposal that can be learnt cheaply is close enough.
 LARGEST = 20
 _LEAST_EFFICIENCY = 0.1
-# Proposals are thinned until a draw is worth about this share of an independent one: more where they are cheap
+# Proposals are thinned until a draw is worth this share of an independent one: more where they are cheap
 # beside the work on a kept draw. Chains worth less than the last share have stuck.
 _WORTH_IF_CHEAP, _WORTH, _LEAST_WORTH = 0.55, 0.35, 0.14
 _BURN = 10
@@ -93,7 +93,7 @@ def _chain(
     counter: chains.Counter,
 ) -> chains.Chain | None:
     rng, proposal = np.random.default_rng(seed), tailored.proposal
-    position = rng.choice(tailored.points, p=tailored.weights)
+    position = tailored.points[rng.choice(len(tailored.points), p=tailored.weights)]
     value, state = evaluate(position)
     weight = value - proposal.log_density(position[None])[0]
     candidates = proposal.draw((_BURN + settings.draws) * steps, rng)

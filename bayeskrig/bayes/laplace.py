@@ -20,7 +20,7 @@ _LARGEST = 1500
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """A density in the coordinates z, where vector = centre + scale z, in which it is near a standard normal."""
+    """A density in coordinates z, with vector = centre + scale z, in which it is near a standard normal."""
 
     density: Density
     centre: Floats

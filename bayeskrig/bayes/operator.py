@@ -49,9 +49,9 @@ class LogDensity(Op):
 
 
 @numba_funcify.register(LogDensity)
-def through_python(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+def through_python(op: Any, node: Any, **kwargs: Any) -> Callable[..., Any]:
     """What PyTensor would do by itself, without its warning: the solvers are NumPy and LAPACK."""
-    kinds = numba.types.Tuple([numba.types.Array(numba.float64, x.ndim, "C") for x in node.outputs])
+    kinds = numba.typeof(tuple(np.empty((1,) * x.ndim) for x in node.outputs))
     evaluate = op.evaluate
 
     def call(inputs: Any) -> Any:

@@ -1,7 +1,8 @@
 """The posterior of a Gaussian model.
 
-The sampler sees the covariance parameters alone. Coefficients and scores are drawn afterwards, exactly, given each
-draw. The density is that of `Model.to_pymc()` with the coefficients integrated out, evaluated without a graph.
+The sampler sees the covariance parameters alone. Coefficients and scores are drawn afterwards, exactly, given
+each draw. The density is that of `Model.to_pymc()` with the coefficients integrated out, evaluated without a
+graph.
 """
 
 from collections import defaultdict

@@ -71,7 +71,7 @@ class Points:
         arrays = [np.concatenate([getattr(self, name), getattr(other, name)]) for name in names]
         covariates = {k: np.concatenate([v, other.covariates[k]]) for k, v in self.covariates.items()}
         clock = None if self.clock is None or other.clock is None else np.r_[self.clock, other.clock]
-        return type(self)(*arrays, covariates, clock)  # type: ignore[call-arg]
+        return type(self)(*arrays, covariates, clock)  # type: ignore[call-arg, arg-type]
 
     @cached_property
     def distinct(self) -> tuple[Self, Integers]:

@@ -63,6 +63,7 @@ class Space:
 
     @classmethod
     def around(cls, coords: Floats, geographic: bool) -> Self:
+        coords = _without_repeats(coords)[0]
         coords = coords[unique_rows(*coords.T)[0]]
         if geographic:
             x, y, z = _on_sphere(coords).mean(axis=0)
@@ -101,10 +102,11 @@ class Space:
 
     def merge(self, coords: Floats) -> tuple[Floats, Integers]:
         """The distinct sites among some coordinates, and the site of each."""
+        coords, copy_of = _without_repeats(coords)
         coords = self.snap(coords)
         first, which = unique_rows(*coords.T)
         leaders, site = np.unique(self._leaders(coords[first]), return_inverse=True)
-        return coords[first][leaders], site[which]
+        return coords[first][leaders], site[which][copy_of]
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -125,6 +127,17 @@ class Space:
         links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(coords), len(coords)))
         group = connected_components(links, directed=False)[1]
         return np.unique(group, return_index=True)[1][group]
+
+
+def _without_repeats(coords: Floats) -> tuple[Floats, Integers]:
+    """The distinct rows, and which each row is. Hashing spares sorting a site once for each of its times."""
+    which = pd.factorize(coords[:, 0])[0]
+    for column in coords.T[1:]:
+        codes, seen = pd.factorize(column)
+        which = pd.factorize(which * len(seen) + codes)[0]
+    row = np.empty(which.max(initial=-1) + 1, np.intp)
+    row[which] = np.arange(len(which))
+    return coords[row], which
 
 
 def _on_sphere(degrees: Floats) -> Floats:

@@ -33,7 +33,7 @@ def predict_average(
     time, points = fit._encoder.time, targets.points
     coords: dict[str, Any] = {"block": labels}
     coords |= {
-        dim: targets.layout.coords[dim]
+        str(dim): targets.layout.coords[dim]
         for dim in (time, "response")
         if dim in targets.layout.coords.keys() & targets.layout.sizes.keys()
     }

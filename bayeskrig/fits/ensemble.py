@@ -23,7 +23,7 @@ _CHUNK = 3_000_000
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Sets of parameters with the observations to krige from. `source` is the ensemble that was conditioned."""
+    """Sets of parameters, and observations to krige from. `source` is the ensemble that was conditioned."""
 
     covariance: Covariance
     observations: Observations

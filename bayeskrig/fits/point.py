@@ -34,7 +34,8 @@ class PointFit(Fit):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        head = f"PointFit by {self.method} ({self.solver} solver{state}): log-likelihood {self.log_likelihood:.2f}"
+        head = f"PointFit by {self.method} ({self.solver} solver{state})"
+        head += f": log-likelihood {self.log_likelihood:.2f}"
         return "\n".join(
             [head, *self.notes, self.summary().to_string(float_format="{:.4g}".format, na_rep="")]
         )
@@ -112,7 +113,7 @@ class PointFit(Fit):
     def _warn_if_doubtful(self) -> None:
         if not self.converged:
             warn(
-                f"the {self.method} fit did not converge. Fix a parameter that the data hardly inform, drop a "
-                "term, or use sample(), whose priors steady the estimate."
+                f"the {self.method} fit did not converge. Fix a parameter that the data hardly inform, "
+                "drop a term, or use sample(), whose priors steady the estimate."
             )
         residuals.warn_of_lasting_effects(self._fitted())

@@ -27,7 +27,8 @@ def eigenvalue_path(fit: PointFit | Posterior, *, ax: "Axes | None" = None, **st
     ax, penalties = axes(ax), term.path[:, 0]
     for order, values in enumerate(term.path[:, 1:].T, start=1):
         if values.any():
-            ax.plot(penalties, values, **{"label": f"k = {order}"} | style)
+            labelled: dict[str, Any] = {"label": f"k = {order}"} | style
+            ax.plot(penalties, values, **labelled)
     ax.axvline(
         max(term.chosen_penalty, penalties[0]), color="0.3", ls="--", label=f"τ = {term.chosen_penalty:.3g}"
     )

@@ -72,9 +72,11 @@ def eigenfunction(
         lower, upper = np.quantile(draws[:, order], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         band = ax.fill_between if len(names) == 1 else ax.vlines
         band(x[order], lower, upper, color="C0", alpha=0.35, label=f"{100 * prob:g}% interval")
-        ax.plot(x[order], central[order], mark, **{"color": "C0", "label": "posterior mean"} | style)
+        style = {"color": "C0", "label": "posterior mean"} | style
+        ax.plot(x[order], central[order], mark, **style)
         style = {}
-    ax.plot(x[order], point[order], mark, **{"color": "C1", "ms": 3, "label": "point estimate"} | style)
+    dots: dict[str, Any] = {"color": "C1", "ms": 3, "label": "point estimate"}
+    ax.plot(x[order], point[order], mark, **dots | style)
     ax.axhline(0, color="0.7", lw=0.8, zorder=0)
     ax.set(xlabel=literal(along), ylabel=label)
     _legend_above(ax)
@@ -107,5 +109,5 @@ def _eigenfunctions(fit: PointFit | Posterior, component: int) -> tuple[Floats, 
         )
     if isinstance(fit, PointFit):
         return fit.params[_EIGENFUNCTION][component - 1], None
-    draws = fit.idata["posterior"][_EIGENFUNCTION].values[:, :, component - 1]
+    draws = np.asarray(fit.idata["posterior"][_EIGENFUNCTION])[:, :, component - 1]
     return fit.point.params[_EIGENFUNCTION][component - 1], draws.reshape(-1, draws.shape[-1])

@@ -36,8 +36,8 @@ def predictions(
         order = np.argsort(columns[1])
         (line,) = ax.plot(columns[1][order], columns[0][order], **style)
         if isinstance(result, xr.Dataset) and statistic in ("mean", "median"):
-            band = (result[end].values.ravel()[order] for end in ("lower", "upper"))
-            ax.fill_between(columns[1][order], *band, color=line.get_color(), alpha=0.25, lw=0)
+            lower, upper = (result[end].values.ravel()[order] for end in ("lower", "upper"))
+            ax.fill_between(columns[1][order], lower, upper, color=line.get_color(), alpha=0.25, lw=0)
         ax.set(xlabel=literal(names[0]), ylabel=literal(label))
     else:
         style = {"cmap": "magma" if statistic in ("sd", "width") else "viridis"} | style

@@ -34,7 +34,7 @@ def figures(fit: Fit, test: pd.DataFrame | None) -> Iterator[tuple[str, Figure]]
 
 
 def tail_probabilities(fit: Fit, test: pd.DataFrame | None) -> tuple[Floats, Integers]:
-    """The predicted chance of exceeding each held-out value (or each value left out in turn), and its response."""
+    """The predicted chance of exceeding each value that is held out (or left out), and its response."""
     if test is None:
         ensemble = (fit.point if isinstance(fit, Posterior) else fit)._fitted()
         error, variance = ensemble.kriging().leave_one_out()

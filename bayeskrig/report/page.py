@@ -78,7 +78,7 @@ def _fits(fit: AnyFit) -> dict[str, AnyFit]:
 
 
 def _default_cells(fit: AnyFit) -> Any:
-    """A grid if the model needs nothing but coordinates, and otherwise the data's own rows at their last time."""
+    """A grid if the model needs only coordinates, and otherwise the data's own rows at their last time."""
     model, encoder = fit.model, fit._encoder
     table = encoder.select(model._table if fit._conditioned_on is None else fit._conditioned_on)
     needed = [name for name in table if name not in (*model.responses, *encoder.sd)]
@@ -110,7 +110,8 @@ def _sampler(fit: Posterior) -> dict[str, Any]:
     return {
         "name": names.get(kind, kind),
         "divergences": int(statistics["diverging"].sum()),
-        **statistics.sizes,
+        "chain": statistics.sizes["chain"],
+        "draw": statistics.sizes["draw"],
     }
 
 

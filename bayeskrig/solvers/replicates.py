@@ -80,7 +80,7 @@ class SharedPrecision:
 
 
 class SeparatePrecision:
-    """Times with a covariance each, given one after another in a flat array. `cells` lists what each holds."""
+    """Times with a covariance each, one after another in a flat array. `cells` lists what each holds."""
 
     def __init__(self, flat: Floats, cells: Sequence[Integers], n_cells: int) -> None:
         self.cells, self.n_cells = cells, n_cells

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -39,8 +39,9 @@ class Component:
     The fields that are arguments describe it. `bind` returns a copy that also knows its name and the data.
     """
 
-    name: str = state("")
-    domain: Domain = state()
+    # Spelt out, so that type checkers see that they are no arguments.
+    name: str = field(default="", init=False, repr=False, compare=False)
+    domain: Domain = field(default=cast("Domain", None), init=False, repr=False, compare=False)
 
     def __repr__(self) -> str:
         values = ((f, getattr(self, f.name)) for f in fields(self) if f.init)

@@ -120,7 +120,10 @@ class Shrinkage:
             found.append(correlations.correlation_parameter(key("partial"), domain.n_responses))
         if self.rank:
             scales = Prior("Gamma", alpha=0.5, beta=0.5 / _SHRINKAGE ** np.arange(self.rank))
-            shape, leading = (self.rank,), np.eye(*self._free.shape, dtype=bool)[self._free]
+            shape, leading = (
+                (self.rank,),
+                np.equal(*np.nonzero(self._free)),
+            )
             found += [
                 Parameter(key("pattern_variance"), scales, None, shape, (key("pattern"),), half_normal=True),
                 Parameter(

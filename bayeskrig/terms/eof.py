@@ -54,11 +54,11 @@ class EOF(Scored):
     components: int = state(0)
     alpha: float = state()
     mean_square: float = state(1.0)
-    information: Floats = state()  # noqa: RUF009
+    information: Floats = state()
     # The splines that the weights multiply. On a symmetric grid another machine could turn them differently.
-    functions: SplineBasis | None = state()  # noqa: RUF009
+    functions: SplineBasis | None = state()
     # For sampling, the weights of the point fit's eigenfunctions.
-    reference: Floats | None = state()  # noqa: RUF009
+    reference: Floats | None = state()
 
     estimator: ClassVar[str] = "ecm"
     low_rank: ClassVar[bool] = True

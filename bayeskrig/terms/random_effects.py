@@ -36,7 +36,7 @@ _LARGEST_REPORTED = 64
 class Remainder(Microscale):
     """ξ, the micro-scale part of `RandomEffects`. The closed form sets the `mean` of its default prior."""
 
-    mean: Any = state()  # noqa: RUF009
+    mean: Any = state()
 
     @property
     def label(self) -> str:
@@ -75,17 +75,17 @@ class RandomEffects(Scored):
     microscale: Setting = None
     patterns: int | str = "auto"
 
-    bases: Bases = state()  # noqa: RUF009
-    law: Eigenpairs | Shrinkage = state()  # noqa: RUF009
+    bases: Bases = state()
+    law: Eigenpairs | Shrinkage = state()
     # F'F at the data, and the mean product over the sites of any two functions.
-    gram: Floats = state()  # noqa: RUF009
-    overlap: Floats = state()  # noqa: RUF009
+    gram: Floats = state()
+    overlap: Floats = state()
     # How many eigenvalues are reported.
     shown: int = state()
     # From the closed form: τ, the white variances at τ = 0, and rows of τ followed by leading eigenvalues.
     chosen_penalty: float = state()
-    white_variance: Floats = state()  # noqa: RUF009
-    path: Floats = state()  # noqa: RUF009
+    white_variance: Floats = state()
+    path: Floats = state()
 
     estimator: ClassVar[str] = "closed_form"
     low_rank: ClassVar[bool] = True

@@ -41,8 +41,8 @@ def penalized_likelihood(
         ratio = (fit.weights**2).sum() / term.domain.variance[0]
         warn(
             f"the EOF term has {ratio:.0f} times the variance of the residuals, so it stands in for a "
-            "pattern that does not change over time. Add bk.Persistent() to the field, or covariates to the "
-            "formula, or raise the smoothing."
+            "pattern that does not change over time. Raise the smoothing, add covariates to the formula, or "
+            "add bk.Persistent() if the field lacks it."
         )
     return estimate
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -103,8 +104,8 @@ class Search:
                 return
 
     def _binned(self, bins: int) -> dict[int | None, tuple[Floats, Floats, Floats, Floats]]:
-        low = np.min([table.sites.min(axis=0) for table in self.tables], axis=0)
-        high = np.max([table.sites.max(axis=0) for table in self.tables], axis=0)
+        low: Any = np.min([table.sites.min(axis=0) for table in self.tables], axis=0)
+        high: Any = np.max([table.sites.max(axis=0) for table in self.tables], axis=0)
         cell = [np.unique(cells(t.sites, low, high, bins), return_inverse=True)[1] for t in self.tables]
         return {out: binned_sums(self.tables, self.bases, cell, out) for out in self._training}
 
