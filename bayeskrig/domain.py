@@ -66,15 +66,15 @@ class Domain:
         return Prior("LogNormal", mu=(low + high) / 2 + np.log(factor), sigma=max((high - low) / 4, 0.8))
 
     def variance_parameter(
-        self, name: str, setting: Setting, *, spread: float = 2.0, start: float = 0.5, unit: float = 1.0
+        self, name: str, setting: Setting, *, spread: float = 2.0, start: float = 0.5
     ) -> Parameter:
         """A variance for each response: a scalar if there is one response, else a vector.
 
         By default its root is half-normal, with `spread` times the residuals' standard deviation as its
-        scale. A search starts from the share `start` of their variance. `unit` divides both scales.
+        scale. A search starts from the share `start` of their variance.
         """
         several = self.n_responses > 1
-        variance: Any = (self.variance if several else self.variance[0]) / unit**2
+        variance: Any = self.variance if several else self.variance[0]
         default = Prior("Gamma", alpha=0.5, beta=0.5 / (spread**2 * variance))
         shape, dims = ((self.n_responses,), ("response",)) if several else ((), ())
         return declare(name, setting, default, closed=True, shape=shape, dims=dims, start=start * variance)

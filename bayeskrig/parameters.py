@@ -177,6 +177,11 @@ class Space:
     def pack(self, params: Params) -> Floats:
         return np.concatenate([[], *(c.unconstrain(params[c.name]) for c in self._coordinates)])
 
+    def pack_within(self, params: Params, lowest: float, highest: float) -> Floats:
+        """`pack`, with the logarithms and logits held between two limits."""
+        vector = self.pack(params)
+        return np.where(self.bounded, np.clip(vector, lowest, highest), vector)
+
     def unpack(self, vector: Floats) -> dict[str, Any]:
         return self.fixed | {c.name: c.constrain(vector)[0] for c in self._coordinates}
 

@@ -70,7 +70,7 @@ def draw(
         stacked = {name: values.reshape(*shape, *values.shape[1:]) for name, values in results.items()}
         return chains.Chain(stacked, {"diverging": np.zeros(shape, bool)})
     # A variance that the point fit put at zero is far out in the tail of its prior.
-    vector = np.where(space.bounded, np.clip(space.pack(start), -10, 10), space.pack(start))
+    vector = space.pack_within(start, -10, 10)
     pooled = Pooled.of(log_posterior(solver), space, vector)
     folded = Folded(pooled, space.half_normal)
     target = laplace.whiten(folded, folded.fold(pooled.pool(vector)), space.typical)

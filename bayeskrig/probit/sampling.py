@@ -42,7 +42,7 @@ def draw(
     approximate = partial(guarded, space, partial(laplace.log_likelihood, model), prior=True)
     folded, frame = Folded(approximate, space.half_normal), Whitened(approximate, np.zeros(0), np.eye(0))
     if space.size:
-        vector = np.where(space.bounded, np.clip(space.pack(start), -4, 2), space.pack(start))
+        vector = space.pack_within(start, -4, 2)
         frame = folded.reflect(whiten(folded, folded.fold(vector)))
     guides = Guides.matched(Orthant.of(model, space.unpack(folded.unfold(frame.centre))))
     keep = partial(_record, model, record)
