@@ -12,7 +12,7 @@ from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Observations
 from bayeskrig.data.clock import Clock
 from bayeskrig.data.encoder import Encoder, as_table
-from bayeskrig.display import model_text
+from bayeskrig.display import model_html, model_text
 from bayeskrig.domain import Domain
 from bayeskrig.errors import InputError
 from bayeskrig.estimators.dynamics import in_two_stages
@@ -129,6 +129,9 @@ class Model:
 
     def __repr__(self) -> str:
         return model_text(self)
+
+    def _repr_html_(self) -> str:
+        return model_html(self)
 
     @property
     def data(self) -> pd.DataFrame:

@@ -33,8 +33,8 @@ def problems(idata: xr.DataTree) -> list[str]:
     for name, draws in idata["posterior"].data_vars.items():
         flat = draws.values.reshape(*draws.shape[:2], -1)
         each[name] = mixing(flat[..., :: max(flat.shape[2] // 50, 1)])
-    least = {name: np.nan_to_num(ess, nan=np.inf).min() for name, (ess, _) in each.items()}
-    worst = {name: np.nan_to_num(r_hat).max() for name, (_, r_hat) in each.items()}
+    least = {name: np.nan_to_num(ess, nan=np.inf).min(initial=np.inf) for name, (ess, _) in each.items()}
+    worst = {name: np.nan_to_num(r_hat).max(initial=0) for name, (_, r_hat) in each.items()}
     found = []
     if worst[name := max(worst, key=worst.__getitem__)] > R_HAT:
         found.append(

@@ -32,7 +32,17 @@ def simulate_prior(
         "prior": idata.quantities(model, covariance, stacked, reports[0]),
         "prior_predictive": idata.observed(model._family.measure(np.array([values]), data)),
     }
-    return xr.DataTree.from_dict(groups | idata.data_groups(model))
+    return with_responses(model, groups | idata.data_groups(model))
+
+
+def with_responses(model: "Model", groups: dict[str, xr.Dataset]) -> xr.DataTree:
+    """The groups as a tree in which `coords={"response": name}` picks one of several responses' values."""
+    if len(model.responses) == 1:
+        return xr.DataTree.from_dict(groups)
+    label = {"response": ("observation", np.array(model.responses)[model._observations.points.response])}
+    return xr.DataTree.from_dict(
+        {name: g.assign_coords(label) if "observation" in g.dims else g for name, g in groups.items()}
+    )
 
 
 def draw_residuals(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeskrig import display
 from bayeskrig.assess import residuals
 from bayeskrig.errors import warn
 from bayeskrig.estimators.base import Estimate
@@ -36,9 +37,10 @@ class PointFit(Fit):
         state = "" if self.converged else ", not converged"
         head = f"PointFit by {self.method} ({self.solver} solver{state})"
         head += f": log-likelihood {self.log_likelihood:.2f}"
-        return "\n".join(
-            [head, *self.notes, self.summary().to_string(float_format="{:.4g}".format, na_rep="")]
-        )
+        return "\n".join([head, *self.notes, display.cells(self.summary()).to_string()])
+
+    def _repr_html_(self) -> str:
+        return display.point_html(self)
 
     @property
     def converged(self) -> bool:

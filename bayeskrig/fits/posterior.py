@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskrig import options
+from bayeskrig import display, options
 from bayeskrig.bayes import diagnostics
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Floats
@@ -55,8 +55,10 @@ class Posterior(Fit):
         sizes = self.idata["posterior"].sizes
         head = f"Posterior of {sizes['chain']} chains × {sizes['draw']} draws ({self.solver} solver)"
         summary = self.summary()
-        table = summary.to_string(float_format="{:.4g}".format, na_rep="")
-        return "\n".join([head, *summary.attrs["notes"], table])
+        return "\n".join([head, *summary.attrs["notes"], display.cells(summary).to_string()])
+
+    def _repr_html_(self) -> str:
+        return display.posterior_html(self, diagnostics.problems(self.idata))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The `point` estimate beside the posterior's `mean`, `sd` and central interval, with diagnostics.
@@ -76,6 +78,21 @@ class Posterior(Fit):
         table.insert(0, "point", self.point.summary()["estimate"].reindex(table.index))
         table.attrs["notes"] = diagnostics.confounded(self._fitted())
         return table
+
+    def simulate_data(
+        self, draws: int = 1000, *, leave_one_out: bool = False, random_seed: options.Seed = None
+    ) -> xr.DataTree:
+        """A new `idata` with the group `posterior_predictive`, thinned to about `draws` over all chains.
+
+        Each draw is a whole new data set on the model's scale: a new field and new errors, at the training
+        sites. It suits `az.plot_ppc_dist` and `az.plot_ppc_tstat`. With `leave_one_out`, each value is drawn
+        given all the other real ones instead. That is what `az.plot_loo_pit` and `az.loo_metrics` need, so
+        only then does the result hold `log_likelihood`.
+        """
+        from bayeskrig.bayes.predictive import simulate_data
+
+        options.count("draws", draws)
+        return simulate_data(self, draws, leave_one_out, options.generator(random_seed))
 
     def loo(self) -> Any:
         """Leave-one-out by `az.loo`, from the exact density of each observation given all the others.

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from bayeskrig.errors import collected_warnings, warn
+from bayeskrig.parallel.notebook import NotebookProgress
 from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
 
 # Work that is expected to take longer than this many seconds shows its progress.
@@ -40,8 +41,10 @@ def progress_bar(shown: bool = True) -> Any:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    return Progress(*columns, console=Console(stderr=True), disable=not shown)
+    console = Console(stderr=True)
+    if shown and console.is_jupyter:
+        return NotebookProgress()
+    return Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not shown)
 
 
 def _results[T, R](function: Callable[[T], R], items: Sequence[T], most: int) -> Iterator[R]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayeskrig.autodiff import Array
 from bayeskrig.data.arrays import Floats, Points
+from bayeskrig.display import terms_html
 from bayeskrig.domain import Domain
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Parameter, Params
@@ -49,6 +50,9 @@ class Component:
         # An argument that shares its name with a method is kept under another.
         shown = [f"{f.metadata.get('argument', f.name)}={v!r}" for f, v in given]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        return terms_html(self.summands if isinstance(self, Term) else (self,))
 
     @property
     def label(self) -> str:
