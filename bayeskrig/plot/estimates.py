@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeskrig import options
 from bayeskrig.data.arrays import Floats
+from bayeskrig.display import number
 from bayeskrig.errors import InputError
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
@@ -34,7 +35,8 @@ def parameters(posterior: Posterior, *, prob: float = 0.95, ax: "Axes | None" = 
     ax.plot(scaled["point"], rows, "D", color="C1", ms=4, label=f"point estimate ({posterior.point.method})")
     ax.set_yticks(rows, map(literal, table.index))
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="posterior standard deviations from the posterior mean")
-    values = [f"{row.mean:.3g} [{row.lower:.3g}, {row.upper:.3g}]" for row in table.itertuples()]
+    shown = table[["mean", "lower", "upper"]].map(number, figures=3)
+    values = [f"{row.mean} [{row.lower}, {row.upper}]" for row in shown.itertuples()]
     ax.secondary_yaxis("right").set_ticks(rows, values)
     _legend_above(ax)
     return ax

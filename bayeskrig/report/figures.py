@@ -28,7 +28,7 @@ def figures(fit: PointFit | Posterior, mapped: xr.Dataset | None) -> Iterator[tu
 
 def _maps(fit: PointFit | Posterior, mapped: xr.Dataset) -> Figure:
     responses, time = fit.model.responses, fit.model.time
-    figure = Figure((12, 4.4 * len(responses)), layout="constrained")
+    figure = Figure((12, 4.4 * len(responses)), layout="compressed")
     for row, response in zip(figure.subplots(len(responses), 2, squeeze=False), responses, strict=True):
         one = mapped.sel(response=response) if len(responses) > 1 else mapped
         plot.predictions(one, "mean", ax=row[0])

@@ -10,12 +10,13 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
+from bayeskrig import display
 from bayeskrig.assess.comparison import compare
 from bayeskrig.bayes import diagnostics
 from bayeskrig.data.atomic import write_atomically
 from bayeskrig.data.encoder import as_table
 from bayeskrig.data.grids import grid
-from bayeskrig.errors import InputError
+from bayeskrig.errors import InputError, collected_warnings
 from bayeskrig.fits.point import PointFit
 from bayeskrig.fits.posterior import Posterior
 from bayeskrig.report import checks
@@ -60,13 +61,14 @@ def write(
     page = environment.get_template("page.html").render(
         title=", ".join(fit.model.responses),
         model=repr(fit.model),
-        point=point,
-        sampler=_sampler(fit) if isinstance(fit, Posterior) else None,
+        method=display.method_name(point),
+        solver=point.solver,
+        sampler=display.sampling(fit) if isinstance(fit, Posterior) else None,
         problems=_problems(fit, point),
         notes=[*point.notes, *summary.attrs.get("notes", ())],
         parameters=_table(summary),
         scores=None if scores is None else _table(scores),
-        figures=[(*_CAPTIONS[name], base64.b64encode(image).decode()) for name, image in drawn.items()],
+        figures=[(name, *_CAPTIONS[name], base64.b64encode(image).decode()) for name, image in drawn.items()],
     )
     write_atomically(path, page.encode())
 
@@ -99,26 +101,16 @@ def _mapped(fit: AnyFit, cells: Any) -> xr.Dataset:
 
 
 def _problems(fit: AnyFit, point: PointFit) -> list[str]:
-    found = [] if point.converged else ["The point fit did not converge."]
+    with collected_warnings() as messages:
+        point._warn_if_doubtful()
+    found = [message[0].upper() + message[1:] for message in messages]
     return found + (diagnostics.problems(fit.idata) if isinstance(fit, Posterior) else [])
-
-
-def _sampler(fit: Posterior) -> dict[str, Any]:
-    statistics = fit.idata["sample_stats"]
-    names = {"nuts": "NUTS", "independence": "an independence sampler", "direct": "direct simulation"}
-    kind = statistics.attrs.get("sampler", "nuts")
-    return {
-        "name": names.get(kind, kind),
-        "divergences": int(statistics["diverging"].sum()),
-        "chain": statistics.sizes["chain"],
-        "draw": statistics.sizes["draw"],
-    }
 
 
 def _table(frame: pd.DataFrame) -> Table:
     labels = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in frame.index]
-    cells = [["" if pd.isna(x) else f"{x:.4g}" for x in row] for row in frame.to_numpy()]
-    return Table(list(frame.columns), list(zip(labels, cells, strict=True)))
+    corner, cells = ", ".join(filter(None, frame.index.names)), display.cells(frame).to_numpy().tolist()
+    return Table([corner, *frame.columns], list(zip(labels, cells, strict=True)))
 
 
 def _png(figure: Figure) -> bytes:

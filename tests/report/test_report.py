@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
@@ -29,6 +30,14 @@ def test_the_users_text_stays_text(tmp_path):
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;wet&lt;/b&gt;" in page
     assert "<b>" not in page
+
+
+def test_a_warning_of_the_point_fit_is_on_the_page(tmp_path):
+    rng = np.random.default_rng(0)
+    data = MEUSE[::4].merge(pd.DataFrame({"t": range(8)}), how="cross")
+    data["zinc"] += rng.normal(0, 50, len(data))
+    bk.Model("zinc ~ 1", data, coords=("x", "y"), time="t").fit().report(tmp_path / "page.html")
+    assert "Sites have lasting effects" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("arguments", [{"coords": "x"}, {"coords": ("x", "y"), "time": "t"}])
