@@ -4,6 +4,8 @@ Write A = σ²(V + I) for that rest, and L_k = √λ_k φ_k for the loadings. Ch
 φ_k'(V + I)⁻¹φ_k = 1 makes λ_k = σ² L_k'A⁻¹L_k, so their penalty is α Σ_k L_k'ΩL_k / (σ² L_k'A⁻¹L_k).
 """
 
+import cmath
+import math
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Self
@@ -87,23 +89,29 @@ def smooth(target: Floats, stiffness: Floats) -> Floats:
 def rotate(pair: Floats, stiffness: Floats) -> Floats:
     """The rotation of two columns with the least penalty.
 
-    The likelihood is blind to it, so EM alone would take thousands of cycles to find it. At the angle x / 2
-    the penalty is a ratio of two quadratic forms in (cos x, sin x).
+    The likelihood is blind to it, so EM alone would take thousands of cycles to find it. At the angle x / 4
+    the penalty is a ratio of two sinusoids in x, whose least value has a closed form.
     """
-    (rough, rough_turn), (size, size_turn) = _turning(pair.T * stiffness @ pair), _turning(pair.T @ pair)
-    mixed = np.outer(rough_turn, size_turn)
-    numerator = rough * size * np.eye(2) - (mixed + mixed.T) / 2
-    denominator = (1 + 1e-14) * size**2 * np.eye(2) - np.outer(size_turn, size_turn)
-    cosine, sine = linalg.eigh(numerator, denominator, check_finite=False)[1][:, 0]
-    angle = np.arctan2(sine * np.copysign(1.0, cosine), abs(cosine)) / 2
-    rotated = pair @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    return rotated if _penalty(rotated, stiffness) < _penalty(pair, stiffness) - 1e-9 else pair
+    rough_form, squares = pair.T * stiffness @ pair, pair.T @ pair
+    (rough, rough_turn), (size, size_turn) = _turning(rough_form), _turning(squares)
+    top, top_wave = 2 * rough * size - (rough_turn * size_turn.conjugate()).real, -rough_turn * size_turn
+    bottom, bottom_wave = 2 * size**2 - abs(size_turn) ** 2, -(size_turn**2)
+    # The ratio's slope has the sign of offset + Im(wave exp(-ix)).
+    offset, wave = (top_wave * bottom_wave.conjugate()).imag, bottom * top_wave - top * bottom_wave
+    if abs(offset) >= abs(wave):
+        return pair
+    angle = math.remainder(cmath.phase(wave) + math.pi - math.asin(offset / abs(wave)), math.tau) / 4
+    rotated = pair @ np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+    before = rough_form[0, 0] / squares[0, 0] + rough_form[1, 1] / squares[1, 1]
+    return rotated if _penalty(rotated, stiffness) < before - 1e-9 else pair
 
 
-def _turning(form: Floats) -> tuple[float, Floats]:
-    """m and v such that a rotation by x / 2 makes the form's diagonal m ± v'(cos x, sin x)."""
-    return (form[0, 0] + form[1, 1]) / 2, np.array([(form[0, 0] - form[1, 1]) / 2, form[0, 1]])
+def _turning(form: Floats) -> tuple[float, complex]:
+    """m and v such that a rotation by x / 2 makes the form's diagonal m ± Re(v exp(-ix))."""
+    (first, mixed), (_, second) = form.tolist()
+    return (first + second) / 2, complex((first - second) / 2, mixed)
 
 
 def _penalty(loadings: Floats, stiffness: Floats) -> float:
-    return (stiffness @ loadings**2 / (loadings**2).sum(axis=0)).sum()
+    squares = loadings * loadings
+    return stiffness @ squares @ (1 / squares.sum(axis=0))
