@@ -14,6 +14,8 @@ from bayeskrig.errors import InputError
 _FLAT = 1e-3
 # Functions this many times rougher than the smoothest curved one are lost in rounding error.
 _ROUGHEST = 1e11
+# Between the knots, directions with this share of the largest variance are rounding error too.
+_FAINTEST = 1e-6
 # Points that are evaluated at once.
 _CHUNK = 5000
 
@@ -63,7 +65,7 @@ class SplineBasis:
         """The value of each function (columns) at each point (rows)."""
         scaled = (points - self.centre) @ self.axes
         parts = np.array_split(scaled, len(scaled) // _CHUNK + 1)
-        return np.vstack([np.hstack([_polynomials(p), _radial(p, self.knots)]) @ self.weights for p in parts])
+        return np.vstack([_design(p, self.knots) @ self.weights for p in parts])
 
     def over(self, sites: Floats) -> Self:
         """The same space of functions, orthogonal over these sites instead of the knots."""
@@ -75,6 +77,28 @@ class SplineBasis:
         weights = self.weights @ np.hstack([change[:, : self.linear], curved @ turn])
         roughness = np.concatenate([np.zeros(self.linear), roughness])
         return type(self)(self.centre, self.axes, self.knots, weights, roughness)
+
+    def vanishing(self, added: Floats) -> Self:
+        """The splines with these further knots, on the knots' scale, that are zero at the present ones.
+
+        With standard normal weights they make the random function of density exp(-J / 2), given that it is
+        zero at the present knots. Its covariance with an added knot is that knot's radial function, less
+        what interpolation explains of either argument.
+        """
+        count, knots = len(self.knots), np.vstack([self.knots, added])
+        own = np.pad(self.weights, ((0, len(added)), (0, 0)))
+        at_knots, at_added = np.split(_design(knots, knots), [count])
+        project = (at_knots @ own).T / count
+        interpolation = at_added @ own @ project
+        weights = np.vstack(
+            [np.zeros((len(own) - len(knots), len(added))), -interpolation.T, np.eye(len(added))]
+        )
+        weights -= own @ (project @ at_knots @ weights)
+        values, vectors = np.linalg.eigh(at_added @ weights)
+        kept = values > _FAINTEST * values[-1]
+        # The symmetric root is the same whatever signs the eigenvectors take.
+        root = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
+        return type(self)(self.centre, self.axes, knots, weights @ root, np.ones(len(added)))
 
     @property
     def linear(self) -> int:
@@ -93,6 +117,10 @@ def _normalising_axes(centred: Floats) -> Floats:
     spanned = directions[spread > _FLAT * spread[0]].T
     axes = np.eye(len(spanned)) if spanned.shape[1] == len(spanned) else _canonical(spanned)
     return axes * np.sqrt(len(centred)) / linalg.norm(centred @ axes)
+
+
+def _design(points: Floats, knots: Floats) -> Floats:
+    return np.hstack([_polynomials(points), _radial(points, knots)])
 
 
 def _polynomials(points: Floats) -> Floats:

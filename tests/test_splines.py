@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline, RBFInterpolator
 from scipy.spatial.distance import cdist
+from scipy.special import xlogy
 
 from bayeskrig.errors import InputError
 from bayeskrig.splines import SplineBasis
@@ -103,3 +104,19 @@ def test_a_basis_can_be_cut_to_its_smoothest_functions():
 def test_one_site_is_refused():
     with pytest.raises(InputError, match="2 distinct sites"):
         SplineBasis.at(np.ones((4, 2)))
+
+
+@pytest.mark.parametrize(("count", "dimension"), [(12, 1), (150, 1), (20, 2), (20, 3)])
+def test_vanishing_splines_have_the_error_covariance_of_intrinsic_kriging(count, dimension):
+    rng = np.random.default_rng(0)
+    sites, new = rng.random((count, dimension)), rng.uniform(-0.2, 1.2, (15, dimension))
+    basis = SplineBasis.at(sites)
+    knots, added = basis.knots, (new - basis.centre) @ basis.axes
+    green = [lambda r: r**3 / 12, lambda r: xlogy(r**2, r) / (8 * np.pi), lambda r: -r / (8 * np.pi)]
+    radial, trend = green[dimension - 1], np.column_stack([np.ones(count), knots])
+    system = np.block([[radial(cdist(knots, knots)), trend], [trend.T, np.zeros((dimension + 1,) * 2)]])
+    right = np.column_stack([radial(cdist(added, knots)), np.ones(15), added])
+    expected = radial(cdist(added, added)) - right @ np.linalg.solve(system, right.T)
+    vanishing = basis.vanishing(added)
+    assert np.abs(vanishing(new) @ vanishing(new).T - expected).max() < 1e-2 * expected.max()
+    assert np.abs(vanishing(sites)).max() < 1e-2 * np.sqrt(expected.max())

@@ -17,7 +17,7 @@ from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.fits.mixture import Mixture
 from bayeskrig.parameters import Params
 from bayeskrig.solvers.choice import solver_for
-from bayeskrig.terms import eof_scores
+from bayeskrig.terms import eof_between, eof_scores
 from bayeskrig.terms.eof import EOF
 from bayeskrig.threads import blas_threads
 
@@ -38,9 +38,13 @@ def eigenfunctions(fit: "Fit", new: Any, prob: float) -> xr.Dataset:
     if term.components:
         reference, exact = _reference(fit), ensemble.treatment == "prior"
         draws = _aligned(term, ensemble.sets, reference) if exact else _laplace_draws(ensemble, reference)
+        between = np.array([term.between(params) for params in ensemble.sets]) if term.bends else None
         for chunk in ensemble.chunks(len(targets), len(draws) * term.components):
             basis = term.splines()(targets.points.plane[chunk]).T
             drawn = draws.mT @ basis[: draws.shape[1]]
+            if between is not None:
+                vanishing = eof_between.functions(term.splines(), term.domain.sites)
+                drawn += between.mT @ vanishing(targets.points.plane[chunk]).T
             values[..., chunk] = (
                 _band(drawn, prob) if exact else _normal_band(reference.T @ basis, drawn, prob)
             )

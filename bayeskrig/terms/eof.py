@@ -13,7 +13,7 @@ from bayeskrig.domain import Domain
 from bayeskrig.parameters import Parameter, Params, Setting, declare
 from bayeskrig.priors import Prior
 from bayeskrig.splines import SplineBasis
-from bayeskrig.terms import eof_options, eof_scores
+from bayeskrig.terms import eof_between, eof_options, eof_scores
 from bayeskrig.terms.base import Quantity, state
 from bayeskrig.terms.dynamics import Scored
 
@@ -132,7 +132,9 @@ class EOF(Scored):
         return declare(self.key("smoothing"), setting, Prior("LogNormal"))
 
     def _variance(self) -> Parameter:
-        each = self.domain.variance_parameter(self.key("variance"), self.variance)
+        # The components share the residuals' variance. A prior as wide as a kernel's would inflate them.
+        default = Prior("LogNormal", mu=np.log(0.15 * self.domain.variance[0]), sigma=1.25)
+        each = declare(self.key("variance"), self.variance, default)
         return replace(each, shape=(self.components,), dims=("component",)) if self.components else each
 
     def coordinates(self) -> dict[str, Any]:
@@ -150,7 +152,29 @@ class EOF(Scored):
         return sd * pin(standard, sd * self.reference) * np.sqrt(params[self.key("variance")])
 
     def loadings(self, params: Params, points: Points) -> Array:
-        return self.basis(points) @ self.weights(params)
+        loadings, domain = self.basis(points) @ self.weights(params), self.domain
+        if not self.bends:
+            return loadings
+        basis = eof_between.basis(self.splines(), domain.sites, points, domain.tolerance)
+        if basis is None:
+            return loadings
+        return loadings + (basis @ self.between(params) @ self.decompose(params)[2])[points.distinct[1]]
+
+    @property
+    def bends(self) -> bool:
+        """Whether its draws depart from their splines between the sites: those of a curved posterior do."""
+        curved = self.reference is not None and len(self.reference) > self.splines().linear
+        return curved and len(self.domain.sites) <= eof_between.MOST_SITES
+
+    def between(self, params: Params) -> Floats:
+        """The eigenfunctions' weights on `eof_between.functions`, drawn from their prior.
+
+        The draw's own last digits seed them, so they are the same on every call and need no storing.
+        """
+        rng = np.random.default_rng(np.float32(params[self.key("shape")][-1]).view(np.uint32))
+        size = len(eof_between.functions(self.splines(), self.domain.sites))
+        scale = eof_between.scale(self.decompose(params)[0], self.splines())
+        return scale * rng.standard_normal((size, self.components))
 
     def _prior_sd(self, params: Params) -> Array:
         """Of each weight of a shape, whose mean square is about one: α φ'Ωφ is then -2 log prior."""

@@ -177,6 +177,20 @@ def test_the_posterior_stays_with_the_point_fit_and_has_one_mode(point, posterio
     assert rmse["posterior"] < 1.01 * rmse["point"]
 
 
+def test_a_posterior_is_unsure_of_curved_patterns_between_the_sites(posterior, truth, monkeypatch):
+    def covered():
+        found = posterior.predict(truth.test, target="observed")
+        return np.mean((found.lower.values < truth.test.z) & (truth.test.z < found.upper.values))
+
+    at_sites, whole = posterior.predict(truth.train[:80]).sd, covered()
+    band = posterior.eigenfunctions(truth.test[::40])
+    monkeypatch.setattr(bk.EOF, "bends", False)
+    assert covered() + 0.02 < whole < 0.99
+    assert_allclose(posterior.predict(truth.train[:80]).sd, at_sites)
+    splines_alone = posterior.eigenfunctions(truth.test[::40])
+    assert (band.upper - band.lower).mean() > 1.2 * (splines_alone.upper - splines_alone.lower).mean()
+
+
 def test_conditioning_on_the_same_data_gives_the_same_scores(posterior, truth):
     assert_allclose(posterior.condition(truth.train).scores()["mean"], posterior.scores()["mean"], atol=0.05)
 
@@ -190,9 +204,10 @@ def test_rank_zero_is_the_model_without_the_term(truth):
     assert fit.point.scores().sizes == {"component": 0, "t": 40}
 
 
-def test_a_saved_posterior_has_the_same_eigenfunctions(posterior, tmp_path):
+def test_a_saved_posterior_has_the_same_eigenfunctions(posterior, truth, tmp_path):
     posterior.save(tmp_path / "fit.nc")
     loaded = bk.load(tmp_path / "fit.nc")
     assert_allclose(loaded.eigenfunctions().upper, posterior.eigenfunctions().upper)
     assert_allclose(loaded.point.eigenfunctions().upper, posterior.point.eigenfunctions().upper)
     assert_allclose(loaded.scores().upper, posterior.scores().upper)
+    assert_allclose(loaded.predict(truth.test[:3]).upper, posterior.predict(truth.test[:3]).upper)
