@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayeskrig.covariance import Covariance, total
-from bayeskrig.data.arrays import Floats, Integers, Points, group
+from bayeskrig.data.arrays import Floats, Integers, Points
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.solvers.linalg import square_root
@@ -24,10 +24,9 @@ def draw_field(
         field += _draw(covariance, covariance.persistent, params, sites, draws, rng)[which]
     for term in covariance.dynamic:
         field += term.draw_path(params, points, draws, rng)
-    times = group(points.time)
+    times, slot = points.by_time
     if len(sites) ** 3 <= sum(len(rows) ** 3 for rows in times):
         replicates = _draw(covariance, covariance.replicated, params, sites, len(times) * draws, rng)
-        slot = np.unique(points.time, return_inverse=True)[1]
         return field + replicates.reshape(len(sites), len(times), draws)[which, slot]
     for rows in times:
         own, index = points[rows].distinct

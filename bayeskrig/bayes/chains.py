@@ -4,7 +4,6 @@ The density is evaluated through Python, so threads would queue for the interpre
 each, or go to the user's Dask cluster.
 """
 
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
@@ -16,19 +15,11 @@ import numpy as np
 from joblib import cpu_count
 
 from bayeskrig import options
-from bayeskrig.bayes.laplace import Whitened
-from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import InputError, warn
 from bayeskrig.parallel.boards import Board, Counter, open_board
 from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
 from bayeskrig.parallel.tasks import progress_bar
 from bayeskrig.threads import blas_threads
-
-# What is computed from a chain's unconstrained draws, where they were made: arrays with a row for each draw.
-type Finish = Callable[[Floats, np.random.Generator], dict[str, Any]]
-
-_STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "mean_tree_accept", "maxdepth_reached")
-_FEWEST_DRAWS = 4
 
 
 @dataclass(frozen=True)
@@ -85,14 +76,6 @@ def columns(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def run(target: Whitened, finish: Finish, settings: Settings, rng: np.random.Generator) -> Chain:
-    """NUTS chains, stacked as chains × draws."""
-    begun = time.perf_counter()
-    target(np.zeros(len(target.centre)))
-    seconds = (time.perf_counter() - begun) * 8 * settings.chains * (settings.draws + settings.tune)
-    return run_each(partial(_nuts_chain, target, finish, settings), settings, seconds, rng)
-
-
 def run_each(worker: Worker, settings: Settings, seconds: float, rng: np.random.Generator) -> Chain:
     """All the chains, stacked as chains × draws. `seconds` is about how long one core would take."""
     client, seeds = active_client(), rng.integers(2**62, size=settings.chains).tolist()
@@ -123,47 +106,6 @@ def _chain(worker: Worker, seed: int, counter: Counter) -> Chain | None:
         chain = None if counter.stopped else worker(seed, counter)
     counter.report()
     return chain
-
-
-def _nuts_chain(
-    target: Whitened, finish: Finish, settings: Settings, seed: int, counter: Counter
-) -> Chain | None:
-    trace = _nuts(target, settings, seed, counter)
-    if trace is None:
-        return None
-    statistics = {name: trace["sample_stats"][name].values[0] for name in (*_STATISTICS, "logp")}
-    vectors = target.vector(trace["posterior"]["z"].values[0])
-    return Chain(finish(vectors, np.random.default_rng(seed)), statistics)
-
-
-def _nuts(target: Whitened, settings: Settings, seed: int, counter: Counter) -> Any:
-    """One chain's trace, or None if it was stopped before it had draws."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    def record(z: Floats) -> dict[str, Floats]:
-        counter.tick()
-        return {"z": np.array(z)}
-
-    size = len(target.centre)
-    compiled = from_pyfunc(
-        size,
-        lambda: target,
-        lambda *_: record,
-        [np.dtype(float)],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).standard_normal(size),
-    )
-    lengths = {"draws": settings.draws, "tune": settings.tune, "chains": 1, "cores": 1}
-    quiet = {"progress_bar": False, "save_warmup": False, "blocking": False}
-    sampler = nutpie.sample(
-        compiled, seed=seed, **lengths, **quiet, **{"target_accept": 0.9} | settings.nutpie
-    )
-    while not counter.stopped:
-        with suppress(TimeoutError):
-            return sampler.wait(timeout=0.1)
-    return sampler.abort() if counter.done > settings.tune + _FEWEST_DRAWS else sampler.cancel()
 
 
 def _stack(chains: list[Chain | None], settings: Settings) -> Chain:

@@ -15,10 +15,13 @@ import numpy as np
 
 from bayeskrig.bayes import chains, diagnostics
 from bayeskrig.bayes.proposal import Tailor, Tailored, efficiency, normalised
+from bayeskrig.bayes.target import Target
 from bayeskrig.data.arrays import Floats
+from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
+from bayeskrig.parallel.tasks import PATIENCE, progress_bar
+from bayeskrig.threads import blas_threads
 
-# The log density at a point, with whatever `Record` needs of that point.
-type Evaluate = Callable[[Floats], tuple[float, Any]]
+# What to keep of a draw, from the state that `Target` gave with its density.
 type Record = Callable[[Any, np.random.Generator], dict[str, Any]]
 
 # With more parameters than this, no proposal that can be learnt cheaply is close enough.
@@ -29,28 +32,26 @@ _LEAST_EFFICIENCY = 0.1
 _WORTH_IF_CHEAP, _WORTH, _LEAST_WORTH = 0.55, 0.35, 0.14
 _BURN = 10
 _ATTEMPTS = 3
+# The densities that are timed, and the seconds of work in one piece of a pilot round.
+_TIMED, _PIECE = 3, 2.0
 
 
 def run(
-    evaluate: Evaluate,
-    record: Record,
-    size: int,
-    settings: chains.Settings,
-    rng: np.random.Generator,
-    cheap: bool = False,
+    target: Target, record: Record, settings: chains.Settings, rng: np.random.Generator, cheap: bool = False
 ) -> chains.Chain | None:
     """Chains from a density that is roughly a standard normal, or None if a check fails."""
-    begun, worth = time.perf_counter(), _WORTH_IF_CHEAP if cheap else _WORTH
-    tailor = Tailor(lambda points: np.array([evaluate(z)[0] for z in points]), size, rng)
-    tailored = tailor.adapt()
-    each = (time.perf_counter() - begun) / len(tailored.points)
+    size, worth, begun = target.space.size, _WORTH_IF_CHEAP if cheap else _WORTH, time.perf_counter()
+    for _ in range(_TIMED):
+        target(np.zeros(size))
+    each, tailor = (time.perf_counter() - begun) / _TIMED, Tailor(size, rng)
+    tailored = _adapt(tailor, target, each, settings)
     for attempt in range(_ATTEMPTS):
         if tailored.efficiency < _LEAST_EFFICIENCY:
             break
         steps = ceil(worth * (2 - tailored.efficiency) / tailored.efficiency) + attempt
         seconds = each * (steps + 1.5) * settings.chains * settings.draws
         drawn = chains.run_each(
-            partial(_chain, evaluate, record, tailored, steps, settings), settings, seconds, rng
+            partial(_chain, target, record, tailored, steps, settings), settings, seconds, rng
         )
         positions, candidates, weights = map(drawn.statistics.pop, ("position", "candidate", "log_weight"))
         if positions.shape[:2] != (settings.chains, settings.draws) or _trustworthy(
@@ -63,6 +64,33 @@ def run(
         tailor.refit()
         tailored = tailor.result()
     return None
+
+
+def _adapt(tailor: Tailor, target: Target, each: float, settings: chains.Settings) -> Tailored:
+    """The pilot rounds, on the workers that will run the chains. `each` is the seconds of one density."""
+    rounds, client = tailor.schedule(settings.chains * settings.draws), active_client()
+    seconds = each * (sum(rounds) + 2.5 * settings.chains * settings.draws)
+    pool = Pool(partial(_values, target), client, processes(seconds, settings.cores))
+    shown = settings.progressbar and each * sum(rounds) > PATIENCE and not in_worker()
+    with progress_bar(shown) as progress:
+        task = progress.add_task("Tuning", total=sum(rounds))
+
+        def log_density(points: Floats) -> Floats:
+            pieces = settings.cores * ceil(each * len(points) / settings.cores / _PIECE)
+            found = []
+            for values in pool.map(np.array_split(points, min(pieces, len(points)))):
+                found.append(values)
+                progress.advance(task, len(values))
+            return np.concatenate(found)
+
+        tailored = tailor.adapt(log_density, rounds)
+        progress.update(task, total=len(tailored.points))
+    return tailored
+
+
+def _values(target: Target, points: Floats) -> Floats:
+    with blas_threads():
+        return np.array([target(z)[0] for z in points])
 
 
 def _trustworthy(positions: Floats, log_weights: Floats) -> bool:
@@ -84,7 +112,7 @@ def _trustworthy(positions: Floats, log_weights: Floats) -> bool:
 
 
 def _chain(
-    evaluate: Evaluate,
+    target: Target,
     record: Record,
     tailored: Tailored,
     steps: int,
@@ -94,7 +122,7 @@ def _chain(
 ) -> chains.Chain | None:
     rng, proposal = np.random.default_rng(seed), tailored.proposal
     position = tailored.points[rng.choice(len(tailored.points), p=tailored.weights)]
-    value, state = evaluate(position)
+    value, state = target(position)
     weight = value - proposal.log_density(position[None])[0]
     candidates = proposal.draw((_BURN + settings.draws) * steps, rng)
     offered = proposal.log_density(candidates).reshape(-1, steps)
@@ -105,7 +133,7 @@ def _chain(
     ):
         weights, accepted = [], 0
         for candidate, density in zip(batch, densities, strict=True):
-            new_value, new_state = evaluate(candidate)
+            new_value, new_state = target(candidate)
             weights.append(new_value - density)
             if weights[-1] - weight > -rng.exponential():
                 position, value, state, weight, accepted = (

@@ -14,7 +14,6 @@ from scipy.special import gammaln, logsumexp
 from bayeskrig.data.arrays import Floats
 
 _DEFENCE_SHARE, _DEFENCE_WIDTH, _DEFENCE_DEGREES = 0.2, 1.5, 3.0
-_ROUNDS = 8
 _FLATTENING = 0.8
 # The efficiency at which further rounds no longer repay their cost.
 _GOOD = 0.5
@@ -87,8 +86,8 @@ def efficiency(log_weights: Floats) -> float:
 class Tailor:
     """Adapts a proposal to a density that is roughly a standard normal, and keeps every evaluation."""
 
-    def __init__(self, log_density: Callable[[Floats], Floats], size: int, rng: np.random.Generator) -> None:
-        self._log_density, self._size, self._rng = log_density, size, rng
+    def __init__(self, size: int, rng: np.random.Generator) -> None:
+        self._size, self._rng = size, rng
         self.proposal = Proposal.defended(np.ones(1), np.zeros((1, size)), 1.2 * np.eye(size)[None])
         self._rounds: list[tuple[Proposal, int]] = []
         self.points, self._values, self._pooled = np.empty((0, size)), np.empty(0), np.empty(0)
@@ -114,13 +113,24 @@ class Tailor:
         second = np.sum(weights * np.exp(target - self.proposal.log_density(self.points)))
         return Tailored(self.proposal, float(min(1 / second, 1.0)), self.points, weights)
 
-    def adapt(self) -> Tailored:
-        for done in range(1, _ROUNDS + 1):
-            fresh = self.proposal.draw(100 + 30 * self._size, self._rng)
-            self.absorb(fresh, self._log_density(fresh))
+    def schedule(self, draws: int) -> list[int]:
+        """The sizes of the rounds, for chains of this many draws in all.
+
+        A thin tail that the rounds miss is found by the chains, which must then be run again. So long chains
+        in many dimensions get long final rounds.
+        """
+        short = 100 + 30 * self._size
+        return [short] * 3 + [max(short, min(10 * self._size**2, draws // 4))] * 5
+
+    def adapt(self, log_density: Callable[[Floats], Floats], rounds: list[int]) -> Tailored:
+        """It stops early if it is hopeless, or good where short rounds are enough to tell."""
+        for done, count in enumerate(rounds, start=1):
+            fresh = self.proposal.draw(count, self._rng)
+            self.absorb(fresh, log_density(fresh))
             found = self.result()
             hopeless = found.efficiency == 0 or (done >= 5 and found.efficiency < 0.03)
-            if hopeless or done == _ROUNDS or (done >= 4 and found.efficiency > _GOOD):
+            good = done >= 4 and found.efficiency > _GOOD and count == rounds[0]
+            if hopeless or good or done == len(rounds):
                 break
             self.refit()
         return found

@@ -6,15 +6,16 @@ graph.
 """
 
 from collections import defaultdict
-from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeskrig.bayes import chains, diagnostics, idata, independence, laplace
+from bayeskrig.bayes import chains, diagnostics, idata, independence, laplace, nuts
 from bayeskrig.bayes.folding import Folded
 from bayeskrig.bayes.pooling import Pooled
+from bayeskrig.bayes.target import Target
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import warn
 from bayeskrig.estimators.optimise import guarded
@@ -35,6 +36,8 @@ def sample(model: "Model", point: PointFit, settings: chains.Settings, rng: np.r
     covariance, start = point._estimate.covariance.for_sampling(point._estimate.params)
     solver = solver_for(covariance, model._observations)
     pointwise = len(model._observations) * settings.chains * settings.draws <= POINTWISE_LIMIT
+    if solver.threaded:
+        settings = replace(settings, cores=1)
     with blas_threads(solver.width):
         drawn = model._family.draw(solver, start, partial(_record, pointwise), settings, rng)
         template = _quantities(Kriging(solver, start, "prior"), rng)
@@ -75,15 +78,8 @@ def draw(
     folded = Folded(pooled, space.half_normal)
     target = laplace.whiten(folded, folded.fold(pooled.pool(vector)), space.typical)
     if space.size <= independence.LARGEST and not settings.nutpie:
-        positive = folded.reflect(target)
-        drawn = independence.run(
-            partial(_evaluate, solver, pooled, folded, positive),
-            record,
-            space.size,
-            settings,
-            rng,
-            cheap=solver.width < 300,
-        )
+        positive = Target(partial(_likelihood, solver), space, folded, folded.reflect(target), pooled.unpool)
+        drawn = independence.run(positive, record, settings, rng, cheap=solver.width < 300)
         if drawn is not None:
             return drawn
 
@@ -93,21 +89,12 @@ def draw(
         )
         return chains.columns([record(state, rng) for state in states])
 
-    return chains.run(target, finish, settings, rng)
+    return nuts.run(target, finish, settings, rng)
 
 
-def _evaluate(
-    solver: Solver, pooled: Pooled, folded: Folded, target: laplace.Whitened, z: Floats
-) -> tuple[float, Kriging | None]:
-    """The log posterior without its gradient, and the factorisation that gave it."""
-    vector = target.vector(z)
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        params, prior = solver.covariance.space.unpack_with_prior(pooled.unpool(folded.unfold(vector)))
-        if np.isfinite(prior := prior + folded.log_jacobian(vector)):
-            kriging = Kriging(solver, params, "prior")
-            if np.isfinite(value := kriging.coefficients.log_likelihood + prior):
-                return value, kriging
-    return -np.inf, None
+def _likelihood(solver: Solver, params: Params, _: Floats) -> tuple[float, Kriging]:
+    kriging = Kriging(solver, params, "prior")
+    return kriging.coefficients.log_likelihood, kriging
 
 
 def _quantities(kriging: Kriging, rng: np.random.Generator) -> dict[str, Quantity]:

@@ -74,6 +74,11 @@ class Points:
         return type(self)(*arrays, covariates, clock)  # type: ignore[call-arg, arg-type]
 
     @cached_property
+    def by_time(self) -> tuple[list[Integers], Integers]:
+        """The points of each distinct time, and which of those times each point has."""
+        return group(self.time), np.unique(self.time, return_inverse=True)[1]
+
+    @cached_property
     def distinct(self) -> tuple[Self, Integers]:
         """The points that differ in more than their time, and which of them each point is."""
         first, which = unique_rows(self.response, *self.position.T, *self.covariates.values())

@@ -3,12 +3,14 @@
 import pickle
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
+from bayeskrig.solvers.memory import reuse_freed_matrices
 from bayeskrig.threads import blas_threads
 
 # Starting processes takes a few seconds, which shorter work does not repay.
@@ -93,8 +95,20 @@ class Pool:
             return self._executor.submit(self._shared, *arguments)
         return self._executor.submit(bayeskrig_task, self._shared, freeze(arguments), self.client is None)
 
+    def map(self, items: Iterable[Any]) -> Iterator[Any]:
+        """The value for each item, in order. What has not begun is cancelled if the caller stops early."""
+        futures = deque(map(self.submit, items))
+        try:
+            while futures:
+                yield futures[0].result()
+                futures.popleft()
+        finally:
+            for future in futures:
+                future.cancel()
+
 
 def bayeskrig_task(function: bytes, arguments: bytes, one_thread: bool) -> Any:
     """One call, in a worker. Dask shows the task under this name."""
+    reuse_freed_matrices()
     with as_worker(), blas_threads() if one_thread else nullcontext():
         return pickle.loads(function)(*pickle.loads(arguments))

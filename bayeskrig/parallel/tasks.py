@@ -2,7 +2,6 @@
 
 import pickle
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from bayeskrig.parallel.notebook import NotebookProgress
 from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
 
 # Work that is expected to take longer than this many seconds shows its progress.
-_PATIENCE = 5.0
+PATIENCE = 5.0
 
 
 def each[T, R](function: Callable[[T], R], items: Sequence[T], label: str, most: int) -> Iterator[R]:
@@ -25,7 +24,7 @@ def each[T, R](function: Callable[[T], R], items: Sequence[T], label: str, most:
     try:
         for done, result in enumerate(_results(function, items, most), start=1):
             expected = (time.perf_counter() - begun) * len(items) / done
-            if bar is None and done < len(items) and expected > _PATIENCE and not in_worker():
+            if bar is None and done < len(items) and expected > PATIENCE and not in_worker():
                 bar = progress_bar()
                 task = bar.add_task(label, total=len(items), completed=done)
                 bar.start()
@@ -69,17 +68,10 @@ def _local_pool(function: Callable[..., Any], size: int) -> Pool | None:
 
 
 def _remotely(pool: Pool, items: Sequence[Any]) -> Iterator[Any]:
-    futures = deque(map(pool.submit, items))
-    try:
-        while futures:
-            result, messages = futures[0].result()
-            futures.popleft()
-            for message in messages:
-                warn(message)
-            yield result
-    finally:
-        for future in futures:
-            future.cancel()
+    for result, messages in pool.map(items):
+        for message in messages:
+            warn(message)
+        yield result
 
 
 def _with_warnings[T, R](function: Callable[[T], R], item: T) -> tuple[R, list[str]]:

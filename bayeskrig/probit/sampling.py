@@ -5,7 +5,6 @@ the weight hardly depends on u. With few parameters, an independence sampler tak
 fresh paths for the likelihood, which leaves it exact (Andrieu and Roberts, 2009). Otherwise NUTS moves u too.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,9 +13,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayeskrig.autodiff import Array
-from bayeskrig.bayes import chains, independence
+from bayeskrig.bayes import chains, independence, nuts
 from bayeskrig.bayes.folding import Folded
 from bayeskrig.bayes.laplace import Whitened, whiten
+from bayeskrig.bayes.target import Target
 from bayeskrig.data.arrays import Floats
 from bayeskrig.estimators.optimise import guarded
 from bayeskrig.parameters import Parameter, Params, Space
@@ -47,12 +47,12 @@ def draw(
     guides = Guides.matched(Orthant.of(model, space.unpack(folded.unfold(frame.centre))))
     keep = partial(_record, model, record)
     if 0 < space.size <= independence.LARGEST and not settings.nutpie:
-        evaluate = _Marginal(model, guides, folded, frame)
-        if (drawn := independence.run(evaluate, keep, space.size, settings, rng)) is not None:
+        target = Target(partial(_estimate, model, guides), space, folded, frame)
+        if (drawn := independence.run(target, keep, settings, rng)) is not None:
             return drawn
     joint = _Joint(model, guides)
     centre, scale = np.pad(frame.centre, (0, model.count)), block_diag(frame.scale, np.eye(model.count))
-    return chains.run(Whitened(joint.folded, centre, scale), partial(joint.finish, keep), settings, rng)
+    return nuts.run(Whitened(joint.folded, centre, scale), partial(joint.finish, keep), settings, rng)
 
 
 def _record(
@@ -61,33 +61,16 @@ def _record(
     return record(model.completed(params, params[LATENT]), rng)
 
 
-@dataclass(frozen=True, eq=False)
-class _Marginal:
-    """An unbiased estimate of the parameters' posterior density, and the parameters with a draw of Y."""
-
-    model: Latent
-    guides: Guides
-    folded: Folded
-    frame: Whitened
-
-    def __call__(self, z: Floats) -> tuple[float, Params | None]:
-        vector, space = self.frame.vector(z), self.model.covariance.space
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            params, prior = space.unpack_with_prior(self.folded.unfold(vector))
-            if np.isfinite(prior := prior + self.folded.log_jacobian(vector)):
-                # The proposal's own bits seed its paths, so that they are fresh for each and yet repeatable.
-                value, y = self._estimate(params, np.random.default_rng(np.array(z).view(np.uint32)))
-                if np.isfinite(value):
-                    return value + prior, params | {LATENT: y}
-        return -np.inf, None
-
-    def _estimate(self, params: Params, rng: np.random.Generator) -> tuple[float, Floats]:
-        orthant = Orthant.of(self.model, params)
-        guides = self.guides.refined(orthant, 0.8)
-        u = rng.standard_normal((self.model.count, _PATHS))
-        paths = follow(*guides.factor(orthant.precision, orthant.pull), guides, u)
-        chosen = np.argmax(paths.log_weight + rng.gumbel(size=_PATHS))
-        return orthant.log_factor + np.logaddexp.reduce(paths.log_weight), orthant.scale * paths.y[:, chosen]
+def _estimate(model: Latent, guides: Guides, params: Params, z: Floats) -> tuple[float, Params]:
+    """The log of an unbiased estimate of the likelihood, and the parameters with a draw of Y."""
+    # The proposal's own bits seed its paths, so that they are fresh for each and yet repeatable.
+    rng, orthant = np.random.default_rng(np.array(z).view(np.uint32)), Orthant.of(model, params)
+    guides = guides.refined(orthant, 0.8)
+    u = rng.standard_normal((model.count, _PATHS))
+    paths = follow(*guides.factor(orthant.precision, orthant.pull), guides, u)
+    chosen = np.argmax(paths.log_weight + rng.gumbel(size=_PATHS))
+    value = orthant.log_factor + np.logaddexp.reduce(paths.log_weight)
+    return value, {**params, LATENT: orthant.scale * paths.y[:, chosen]}
 
 
 @dataclass(frozen=True, eq=False)

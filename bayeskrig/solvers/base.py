@@ -14,6 +14,7 @@ from bayeskrig.data.arrays import Floats, Integers, Observations, Points
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.regression import Regression, Treatment
+from bayeskrig.solvers.memory import reuse_freed_matrices
 
 # Pairs of points whose covariances are held at once.
 _PAIRS = 2_000_000
@@ -105,6 +106,7 @@ class Solver(ABC):
     kind: ClassVar[str] = "exact"
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
+        reuse_freed_matrices()
         self.covariance, self.observations = covariance, observations
         self.regression = Regression(observations)
 
@@ -122,6 +124,11 @@ class Solver(ABC):
     def reach(self) -> int:
         """The same as `width`, for `Factor.joint` and `Factor.functional`."""
         return len(self.observations)
+
+    @property
+    def threaded(self) -> bool:
+        """Whether one log density keeps every core busy, so that processes would only copy the solver."""
+        return False
 
     @property
     def components(self) -> int:

@@ -53,6 +53,17 @@ class DenseFactor(Factor):
     def solve(self, columns: Floats) -> Floats:
         return linalg.solve(self.root, columns)
 
+    @cached_property
+    def _white(self) -> Floats:
+        return linalg.whiten(self.root, self.solver.regression.data)
+
+    @cached_property
+    def solved(self) -> Floats:
+        return linalg.whiten(self.root, self._white, transposed=True)
+
+    def gram(self) -> Floats:
+        return self._white.T @ self._white
+
     def pullback(self, weights: Floats) -> Sequence[Floats]:
         spread = self.solved @ weights
         gradient = spread @ spread.T

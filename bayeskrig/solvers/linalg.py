@@ -48,9 +48,9 @@ def solve(root: Floats, columns: Floats) -> Floats:
     return lapack.dpotrs(root, columns, lower=True)[0]
 
 
-def whiten(root: Floats, columns: Floats) -> Floats:
-    """L⁻¹ B."""
-    return lapack.dtrtrs(root, columns, lower=True)[0]
+def whiten(root: Floats, columns: Floats, transposed: bool = False) -> Floats:
+    """L⁻¹ B, or L'⁻¹ B."""
+    return lapack.dtrtrs(root, columns, lower=True, trans=transposed)[0]
 
 
 def square_root(matrix: Floats) -> Floats:

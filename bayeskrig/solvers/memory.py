@@ -1,8 +1,21 @@
-"""Refuse at once what cannot fit in memory."""
+"""Refuse at once what cannot fit in memory, and reuse what does."""
 
 import os
+from functools import cache
+
+import numpy as np
 
 from bayeskrig.errors import InputError
+
+
+@cache
+def reuse_freed_matrices() -> None:
+    """Spare each log density the page faults of its temporaries, which can double its cost.
+
+    glibc returns freed memory to the system once it exceeds twice the largest block yet freed, of those up
+    to 32 MB. So free one such block. It is never touched, and other allocators take no notice.
+    """
+    np.empty(32_000_000, np.uint8)
 
 
 def physical_memory() -> int:

@@ -72,7 +72,8 @@ class _Nugget(Component):
         rows, which = np.unique(row, return_inverse=True)
         values, vectors = np.linalg.eigh(self.matrix(params))
         root = vectors * np.sqrt(np.maximum(values, 0))
-        errors = (root @ rng.standard_normal((len(rows), len(root), draws)))[which, response]
+        errors = np.einsum("ij,rjd->rid", root, rng.standard_normal((len(rows), len(root), draws)))
+        errors = errors[which, response]
         return errors if sd is None else errors + sd[:, None] * rng.standard_normal(errors.shape)
 
     def report(self, params: Params) -> dict[str, Quantity]:

@@ -27,6 +27,8 @@ from bayeskrig.solvers.vecchia.local import LocalKriging
 
 # Numbers in the Gram matrices that are remembered.
 _REMEMBERED = 2_000_000
+# Blocks enough for the kernels to outweigh the interpreter's share, which threads cannot divide.
+_THREADED = 20_000
 
 
 def _layout(covariance: Covariance, data: Observations) -> tuple[Graph, Blocks]:
@@ -64,6 +66,10 @@ class VecchiaSolver(Solver):
     @property
     def reach(self) -> int:
         return self.width
+
+    @property
+    def threaded(self) -> bool:
+        return len(self.graph.computed) > _THREADED
 
     @property
     def components(self) -> int:
