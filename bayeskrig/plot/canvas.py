@@ -43,9 +43,8 @@ def paint(
     if geographic and np.ptp(x % 360) < np.ptp(x) - 1e-6:
         x = x % 360
     (columns, i), (rows, j) = (np.unique(axis, return_inverse=True) for axis in (x, y))
-    if min(len(columns), len(rows)) > 1 and len(x) >= max(_FULL_ENOUGH, 2 / len(rows)) * len(columns) * len(
-        rows
-    ):
+    filled = len(x) / (len(columns) * len(rows))
+    if min(len(columns), len(rows)) > 1 and filled >= max(_FULL_ENOUGH, 2 / len(rows)):
         cells = np.full((len(rows), len(columns)), np.nan)
         cells[j, i] = values
         drawn: Any = ax.pcolormesh(columns, rows, cells, shading="nearest", rasterized=True, **style)
@@ -55,4 +54,19 @@ def paint(
     ax.set_aspect(1 / np.cos(np.radians((y.min() + y.max()) / 2)) if geographic else 1.0)
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     ax.locator_params(nbins=5)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=literal(label))
+    _colour_bar(ax, drawn, values, label)
+
+
+def _colour_bar(ax: "Axes", drawn: Any, values: Floats, label: str) -> None:
+    """Its end is pointed where values lie beyond it, and a logarithmic one is labelled in plain numbers."""
+    from matplotlib import ticker
+
+    low, high = drawn.get_clim()
+    extend = ("neither", "min", "max", "both")[int(np.any(values < low)) + 2 * int(np.any(values > high))]
+    bar = ax.figure.colorbar(
+        drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=literal(label), extend=extend
+    )
+    if bar.ax.get_yscale() == "log":
+        bar.locator = ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,))
+        bar.formatter = ticker.StrMethodFormatter("{x:g}")
+        bar.minorticks_off()

@@ -32,7 +32,7 @@ def eigenvalue_path(fit: PointFit | Posterior, *, ax: "Axes | None" = None, **st
     ax.axvline(
         max(term.chosen_penalty, penalties[0]), color="0.3", ls="--", label=f"τ = {term.chosen_penalty:.3g}"
     )
-    ax.set_yscale("symlog", linthresh=100 * penalties[0])
+    ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(100 * penalties[0])))
     ax.set(xscale="log", xlabel="penalty τ", ylabel="eigenvalue of FMF′", ylim=(0, None))
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -70,7 +70,7 @@ def covariance(
         if "response" in found.dims
         else found.values
     )
-    ax, label = axes(ax), f"covariance of {pair[0]} with {pair[1]}"
+    ax, label = axes(ax), f"covariance of {' with '.join(dict.fromkeys(pair))}"
     if len(names) == 1 and not surface:
         return _curve(ax, grid[:, 0], values[..., 0], names[0], label, style)
     limit = np.quantile(np.abs(values), 0.98) or 1.0

@@ -32,7 +32,7 @@ def parameters(posterior: Posterior, *, prob: float = 0.95, ax: "Axes | None" = 
     ax, rows = axes(ax), np.arange(len(table))
     ax.hlines(rows, scaled["lower"], scaled["upper"], lw=3, alpha=0.5, label=f"{100 * prob:g}% interval")
     ax.plot(np.zeros(len(rows)), rows, "o", color="C0", ms=4, label="posterior mean")
-    ax.plot(scaled["point"], rows, "D", color="C1", ms=4, label=f"point estimate ({posterior.point.method})")
+    ax.plot(scaled["point"], rows, "D", color="C1", ms=4, label="point estimate")
     ax.set_yticks(rows, map(literal, table.index))
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="posterior standard deviations from the posterior mean")
     shown = table[["mean", "lower", "upper"]].map(number, figures=3)

@@ -41,6 +41,8 @@ def predictions(
         ax.set(xlabel=literal(names[0]), ylabel=literal(label))
     else:
         style = {"cmap": "magma" if statistic in ("sd", "width") else "viridis"} | style
+        if values.name == "exceedance" and "norm" not in style:
+            style = {"vmin": 0, "vmax": 1} | style
         geographic = read_crs(result.attrs.get("crs"))[1]
         paint(ax, np.column_stack(columns[1:]), columns[0], names, geographic, label, **style)
     return ax
@@ -49,20 +51,20 @@ def predictions(
 def _chosen(result: Any, statistic: str) -> tuple[xr.DataArray, str]:
     """The values to draw, and their label."""
     if isinstance(result, xr.DataArray):
-        return result, str(result.name or "")
+        return result, "probability of exceedance" if result.name == "exceedance" else str(result.name or "")
     if not isinstance(result, xr.Dataset):
         raise InputError(f"a map takes the result of predict(), but got a {type(result).__name__}.")
     options.one_of("statistic", statistic, (*map(str, result.data_vars), "width"))
     subject = result.attrs.get("responses", "")
     for name in ("response", "covariate"):
         subject = result[name].values.ravel()[0] if name in result.coords else subject
-    if statistic == "width":
-        values, label = (
-            result["upper"] - result["lower"],
-            f"width of {100 * result.attrs.get('prob', 0.95):g}% interval",
-        )
-    else:
-        values, label = result[statistic], statistic
+    interval = f"{100 * result.attrs.get('prob', 0.95):g}% interval"
+    labels = {"width": f"width of {interval}"} | {
+        end: f"{end} end of {interval}" for end in ("lower", "upper")
+    }
+    values = result["upper"] - result["lower"] if statistic == "width" else result[statistic]
+    label = labels.get(statistic, statistic)
+    subject = f"coefficient of {subject}" if "covariate" in result.coords else subject
     scale = " (model scale)" if result.attrs.get("scale") == "model" else ""
     return values, f"{subject}{scale}: {label}" if subject else label
 

@@ -60,7 +60,8 @@ def variogram(
             classes = Classes(distances, () if direction is None else (direction,), table.attrs["tolerance"])
             _overlay(ax, source, names, kind, classes, prob, number)
     unit = " (km)" if isinstance(source, Fit | Model) and source._encoder.geographic else ""
-    quantity = f"{_QUANTITIES[kind][names[0] != names[1]]} of {_subject(source, names)}"
+    crossed = names[0] != names[1]
+    quantity = f"{_QUANTITIES[kind][crossed]} of" + ("\n" if crossed else " ") + _subject(source, names)
     ax.set(xlabel=f"distance{unit}", ylabel=literal(quantity), xlim=(0, None))
     if ax.dataLim.y0 >= 0:
         ax.set_ylim(bottom=0)

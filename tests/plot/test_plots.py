@@ -48,6 +48,16 @@ def test_scattered_values_are_dots(posterior, ax):
     (dots,) = bk.plot.predictions(result, ax=ax).collections
     assert np.array_equal(dots.get_offsets(), sites[["lon", "lat"]])
     assert np.array_equal(dots.get_array(), result)
+    assert dots.get_clim() == (0, 1)
+
+
+def test_a_colour_bar_shows_that_values_lie_beyond_it_and_logarithms_read_plainly(ax):
+    meuse = bk.datasets.meuse()[::3]
+    zinc = bk.Model("log(zinc) ~ 1", meuse, coords=("x", "y")).fit().predict(meuse, scale="data")
+    bar = bk.plot.predictions(zinc, ax=ax, norm="log", vmin=50, vmax=600).collections[0].colorbar
+    ax.figure.draw_without_rendering()
+    assert bar.extend == "max"
+    assert {"100", "200", "500"} <= {label.get_text() for label in bar.ax.get_yticklabels()}
 
 
 def test_one_coordinate_gives_a_curve_in_its_band(ax):
