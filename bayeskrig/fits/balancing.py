@@ -12,17 +12,26 @@ from scipy.special import ndtri
 
 from bayeskrig.data.arrays import Floats
 
-MOST_PARAMETERS = 6
-# Draws for each parameter, and the fewest in all, that are as accurate as 400 evenly spaced ones.
-_EACH, _FEWEST = 32, 96
+MOST_PARAMETERS = 20
+# Beyond this many parameters there are too many third moments to match.
+_MOST_FOR_CUBES = 6
+# Draws for each parameter that are as accurate as 400 evenly spaced ones, with their floor and ceiling.
+_EACH, _FEWEST, _MOST = 32, 96, 192
+# With this many values for each parameter, predictions are so nearly linear in them that the floor will do.
+_AMPLE = 100
 _SWEEPS = 6
 # Each degree matters this much less than the one before it.
 _DECAY = 0.4
 
 
-def balanced(draws: Floats, most: int) -> list[int]:
-    """At most this many rows, whose moments up to the third are nearest to those of all the rows."""
-    features, count = _features(draws), min(most, max(_EACH * draws.shape[1], _FEWEST))
+def needed(parameters: int, values: int) -> int:
+    """How many balanced draws a model with this many parameters and observed values takes."""
+    return _FEWEST if values > _AMPLE * parameters else min(max(_EACH * parameters, _FEWEST), _MOST)
+
+
+def balanced(draws: Floats, count: int) -> list[int]:
+    """This many rows, whose low moments are nearest to those of all the rows."""
+    features = _features(draws)
     halves, chosen = (features**2).sum(axis=1) / 2, np.arange(count) * len(draws) // count
     excess = features[chosen].sum(axis=0)
     for place in np.tile(np.arange(count), _SWEEPS):
@@ -42,7 +51,7 @@ def _features(draws: Floats) -> Floats:
     left, _, right = np.linalg.svd(normal - normal.mean(axis=0), full_matrices=False)
     white = np.sqrt(len(draws)) * left @ right
     blocks = [_standard(draws)]
-    for degree in (1, 2, 3):
+    for degree in (1, 2, 3) if white.shape[1] <= _MOST_FOR_CUBES else (1, 2):
         powers = list(combinations_with_replacement(range(white.shape[1]), degree))
         products = white[:, np.array(powers, np.intp).reshape(-1, degree)].prod(axis=2)
         blocks.append(_DECAY ** (degree - 1) * _standard(products))

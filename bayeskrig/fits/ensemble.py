@@ -71,7 +71,8 @@ class Ensemble:
         if len(spaced) == len(self.sets) or not 0 < size <= balancing.MOST_PARAMETERS:
             return spaced
         draws = [np.reshape([one[name] for one in self.sets], (len(self.sets), -1)) for name in sorted(names)]
-        return balancing.balanced(np.hstack(draws), len(spaced))
+        count = min(balancing.needed(size, len(self.observations)), len(spaced))
+        return balancing.balanced(np.hstack(draws), count)
 
     def conditioned(self, observations: Observations) -> "Ensemble":
         """The same parameters and coefficients, with other observations."""

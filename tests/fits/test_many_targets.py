@@ -43,9 +43,16 @@ def test_many_targets_get_what_a_few_do():
 
 
 @pytest.mark.filterwarnings("ignore:the sampler has not converged")
-@pytest.mark.parametrize("anisotropic", [False, True])
-def test_balanced_draws_predict_as_well_as_400_random_ones(anisotropic):
-    model = bk.Model("log(zinc) ~ 1", DATA, coords=("x", "y"), field=bk.Exponential(anisotropic=anisotropic))
+@pytest.mark.parametrize(
+    ("responses", "field"),
+    [
+        ("log(zinc)", bk.Exponential()),
+        ("log(zinc)", bk.Exponential(anisotropic=True)),
+        ("log(zinc) + elev", None),
+    ],
+)
+def test_balanced_draws_predict_as_well_as_400_random_ones(responses, field):
+    model = bk.Model(f"{responses} ~ 1", DATA, coords=("x", "y"), field=field)
     posterior = model.sample(1600, chains=1, cores=1, random_seed=0, progressbar=False)
     new = pd.concat([bk.datasets.meuse_grid()[::100], DATA[:5]])
     ensemble, targets, rng = posterior._ensemble, model._encoder.targets(new), np.random.default_rng(0)
@@ -56,17 +63,15 @@ def test_balanced_draws_predict_as_well_as_400_random_ones(anisotropic):
 
     exact = summary(slice(None))
     random = np.array([summary(rng.integers(1600, size=400)) for _ in range(20)])
-    errors = [
-        np.mean(((found - exact) / exact[2]) ** 2)
-        for found in (posterior.predict(new).to_dataarray().values, random)
-    ]
+    errors = [np.mean(((found - exact) / exact[2]) ** 2) for found in (summary(ensemble.mixed), random)]
+    np.testing.assert_allclose(posterior.predict(new)["upper"], targets.label(summary(ensemble.mixed)[4]))
     assert len(ensemble.mixed) < 200
     assert errors[0] < errors[1]
 
 
 def test_the_choice_of_draws_ignores_units_and_constants():
     draws = np.exp(np.random.default_rng(0).normal(size=(1000, 3)) * [1, 0.5, 0])
-    chosen = balanced(draws, 400)
+    chosen = balanced(draws, 96)
     assert len(set(chosen)) == len(chosen)
-    assert balanced(draws * [1e6, 1e-3, 2], 400) == chosen
+    assert balanced(draws * [1e6, 1e-3, 2], 96) == chosen
     assert draws[chosen].mean(axis=0) == pytest.approx(draws.mean(axis=0), rel=0.02)
