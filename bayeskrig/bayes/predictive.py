@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayeskrig.bayes import idata
-from bayeskrig.bayes.prior import draw_residuals, with_responses
+from bayeskrig.bayes.prior import by_response, draw_residuals
 from bayeskrig.data.arrays import Floats, Integers
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.threads import blas_threads
@@ -30,7 +30,7 @@ def simulate_data(fit: "Posterior", draws: int, leave_one_out: bool, rng: np.ran
             values = _afresh(ensemble, sets, groups["posterior"], rng)
     measured = model._family.measure(values, ensemble.observations)
     groups["posterior_predictive"] = idata.observed(measured.reshape(chains, each, -1))
-    return with_responses(model, groups | idata.data_groups(model))
+    return by_response(model, groups | idata.data_groups(model))
 
 
 def _thinned(group: xr.Dataset, kept: Integers) -> xr.Dataset:

@@ -32,17 +32,25 @@ def simulate_prior(
         "prior": idata.quantities(model, covariance, stacked, reports[0]),
         "prior_predictive": idata.observed(model._family.measure(np.array([values]), data)),
     }
-    return with_responses(model, groups | idata.data_groups(model))
+    return by_response(model, groups | idata.data_groups(model))
 
 
-def with_responses(model: "Model", groups: dict[str, xr.Dataset]) -> xr.DataTree:
-    """The groups as a tree in which `coords={"response": name}` picks one of several responses' values."""
-    if len(model.responses) == 1:
-        return xr.DataTree.from_dict(groups)
-    label = {"response": ("observation", np.array(model.responses)[model._observations.points.response])}
+def by_response(model: "Model", groups: dict[str, xr.Dataset]) -> xr.DataTree:
+    """The groups as a tree, with variables of its own for each of several responses: ArviZ would pool one."""
+    several = len(model.responses) > 1
     return xr.DataTree.from_dict(
-        {name: g.assign_coords(label) if "observation" in g.dims else g for name, g in groups.items()}
+        {name: _split(model, g) if several and "observation" in g.dims else g for name, g in groups.items()}
     )
+
+
+def _split(model: "Model", group: xr.Dataset) -> xr.Dataset:
+    parts, group = [], group.drop_vars("response_index", errors="ignore")
+    for j, response in enumerate(model.responses):
+        # A tree reads a slash as a path.
+        suffix = response.replace("/", " per ")
+        own = group.isel(observation=model._observations.points.response == j)
+        parts.append(own.rename({name: f"{name}_{suffix}" for name in ("observation", *group.data_vars)}))
+    return xr.merge(parts)
 
 
 def draw_residuals(

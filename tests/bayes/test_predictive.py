@@ -18,8 +18,10 @@ TABLE["a"] = np.sin(4 * TABLE.x) + 0.4 * _RNG.normal(size=12)
 RHO = np.exp(-cdist(TABLE[list(XY)], TABLE[list(XY)]) / 0.6)
 
 
-def flat(tree, group="posterior_predictive", name="observed"):
-    return np.concatenate(tree[group][name].values)
+def flat(tree, group="posterior_predictive", name=None):
+    """A row for each draw, of one variable or of all side by side."""
+    names = [name] if name else tree[group].data_vars
+    return np.concatenate([np.concatenate(tree[group][each].values) for each in names], axis=-1)
 
 
 def given_the_others(covariance, values):
@@ -56,7 +58,7 @@ def test_new_data_have_the_models_covariance_and_forget_the_real_field(pair):
 def test_left_out_values_follow_kriging_from_the_others(pair):
     posterior, covariance = pair
     tree = posterior.simulate_data(2000, leave_one_out=True, random_seed=0)
-    observed = tree["observed_data"]["observed"].values
+    observed = np.concatenate([TABLE.a, TABLE.b[1:]])
     mean, sd = given_the_others(covariance, observed)
     standard = (flat(tree) - mean) / sd
     assert standard.mean(axis=0) == pytest.approx(0, abs=0.09)
@@ -64,9 +66,14 @@ def test_left_out_values_follow_kriging_from_the_others(pair):
     assert flat(tree, "log_likelihood")[0] == pytest.approx(norm.logpdf(observed, mean, sd))
 
 
-def test_a_response_is_picked_by_name(pair):
-    for tree in (pair[0].simulate_data(4), pair[0].model.simulate_prior(4)):
-        assert np.array_equal(tree["observed_data"]["observed"].sel(response="b"), TABLE.b[1:])
+def test_each_response_has_variables_of_its_own(pair):
+    tree = pair[0].simulate_data(4, leave_one_out=True)
+    assert np.array_equal(tree["observed_data"]["observed_b"], TABLE.b[1:])
+    assert np.array_equal(tree["constant_data"]["row_b"], range(1, 12))
+    for group in ("posterior_predictive", "log_likelihood"):
+        assert {name: v.shape[-1] for name, v in tree[group].items()} == {"observed_a": 12, "observed_b": 11}
+    model = bk.Model("a + `mg/kg` ~ 1", TABLE.rename(columns={"b": "mg/kg"}), coords=XY)
+    assert list(model.simulate_prior(2)["prior_predictive"]) == ["observed_a", "observed_mg per kg"]
 
 
 def test_loo_pit_is_that_of_refitting_without_each_value():
