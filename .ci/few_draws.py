@@ -1,0 +1,16 @@
+"""Shorten every chain. `.ci/notebooks` has each kernel run this first, so notebooks need no switch."""
+
+
+def _shorten_chains() -> None:
+    import bayeskrig as bk
+
+    sample = bk.Model.sample
+
+    def briefly(model: bk.Model, **keywords: object) -> bk.Posterior:
+        return sample(model, **keywords | {"draws": 50, "tune": 50, "chains": 2})
+
+    bk.Model.sample = briefly
+
+
+# A function, so that a notebook which forgets an import still fails.
+_shorten_chains()
