@@ -1,0 +1,215 @@
+"""Simulation-based calibration of four posteriors through the default sampler (Talts et al., 2018).
+
+python benchmarks/calibration.py [stationary lmc eof random_effects] [--replicates 200] [--store FILE]
+
+Each replicate draws parameters from the prior and data from them, and ranks the truth among the posterior's
+draws. The ranks are uniform if the sampler is right. That needs one prior for all replicates, where the
+defaults follow the data, so the default prior of one pilot data set is used throughout.
+"""
+
+import argparse
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import replicates
+from scipy import linalg, stats
+
+import bayeskrig as bk
+from bayeskrig.covariance import Covariance
+from bayeskrig.data.arrays import Floats, Points
+from bayeskrig.fits.base import flatten
+from bayeskrig.pairs import Pairs
+from bayeskrig.parameters import Params
+from bayeskrig.regression import Regression
+
+# The formula, the field, and the numbers of sites and times.
+STUDIES = {
+    "stationary": ("a ~ u", bk.Exponential(), 40, 1),
+    "lmc": ("a + b ~ 1", bk.LMC(), 25, 1),
+    "eof": ("a ~ u", bk.EOF(2, 1.0) + bk.Exponential(), 10, 20),
+    "random_effects": ("a ~ u", bk.RandomEffects(bk.MultiResolution(6), patterns=2), 20, 8),
+}
+KEPT, THINNING, TUNE = 29, 4, 60
+NEW_SITES = 10
+# The draws of the control are pulled this far towards their mean, which the test must notice.
+NARROWING = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A model of one smooth data set, whose prior and layout serve every replicate."""
+
+    model: bk.Model
+    new: pd.DataFrame
+    covariance: Covariance
+    start: Params
+    regression: Regression
+
+    def draw(self, rng: np.random.Generator) -> tuple[Params, Floats, Floats, Floats]:
+        """Parameters and coefficients from the prior, the observations, and the field at the new sites."""
+        data, new = self.model._observations, self.model._encoder.targets(self.new)
+        params, beta = (
+            self.covariance.space.draw(rng),
+            self.regression.beta(rng.normal(*self.regression.prior)),
+        )
+        values, vectors = np.linalg.eigh(self.matrix(params, data.points.join(new.points)))
+        drawn = vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(len(values)))
+        observed, field = np.split(drawn + np.vstack([data.design, new.design]) @ beta, [len(data)])
+        return params, beta, observed, new.label(field).values
+
+    def matrix(self, params: Params, points: Points) -> Floats:
+        """The dense covariance of points that begin with the observations, which alone have error."""
+        response = self.model._observations.points.response
+        noise = self.covariance.noise.variances(params, response, None)
+        return self.covariance.field(params, Pairs.outer(points)) + np.diag(
+            np.pad(noise, (0, len(points) - len(noise)))
+        )
+
+    def joint_quantities(self, params: Params, beta: Floats, values: Floats) -> dict[str, float]:
+        """Functions of all the parameters, by dense algebra. The first also depends on the data."""
+        data = self.model._observations
+        matrix = self.matrix(params, data.points)
+        root = np.linalg.cholesky(matrix)
+        white = linalg.solve_triangular(root, values - data.design @ beta, lower=True)
+        found = {"log-likelihood": -np.log(root.diagonal()).sum() - white @ white / 2}
+        return found | {"variance of a value": matrix[0, 0], "covariance of two values": matrix[0, 1]}
+
+    def fit(self, values: Floats) -> bk.PointFit:
+        """The point fit that a user would get from these values."""
+        data, table = self.model._observations, self.model.data
+        for index, name in enumerate(self.model.responses):
+            own = data.points.response == index
+            table.loc[data.row[own], name] = values[own]
+        return self.model._with_data(table).fit()
+
+    def sample(self, point: bk.PointFit, seed: int) -> bk.Posterior:
+        """`sample` under the pilot's prior, started from the point fit except on the pilot's own axes."""
+        model, own = point.model, point._estimate.covariance.for_sampling(point._estimate.params)[1]
+        framed = {p.name for term in self.covariance.terms if term.estimator for p in term.parameters()}
+        start = {name: value if name in framed else own[name] for name, value in self.start.items()}
+        init = bk.PointFit(
+            model, point.method, replace(point._estimate, covariance=self.covariance, params=start)
+        )
+        return model.sample(KEPT * THINNING, TUNE, 1, init, seed, progressbar=False)
+
+    def coefficient_prior(self) -> AbstractContextManager[Any]:
+        """Within it, every regression has the pilot's prior. No argument sets that of the coefficients."""
+        mean, sd = self.regression.prior
+        centre = self.regression.beta(mean)
+        held = property(lambda own: (np.linalg.solve(own.basis, centre - own.least_squares), sd))
+        return patch.object(Regression, "prior", held)
+
+
+@cache
+def pilot(study: str) -> Pilot:
+    formula, field, sites, times = STUDIES[study]
+    rng = np.random.default_rng(0)
+    places = pd.DataFrame(rng.random((sites + NEW_SITES, 3)), columns=["x", "y", "u"])
+    table = pd.DataFrame({"t": range(times)}).merge(places[:sites], how="cross")
+    for name in "ab":
+        first, second = rng.standard_normal((2, times))[:, table.t]
+        table[name] = (
+            first * np.sin(4 * table.x) + second * np.cos(3 * table.y) + rng.normal(0, 0.3, len(table))
+        )
+    model = bk.Model(formula, table, coords=("x", "y"), time="t" if times > 1 else None, field=field)
+    with warnings.catch_warnings(action="ignore", category=bk.KrigingWarning):
+        estimate = model.fit()._estimate
+    sampled = estimate.covariance.for_sampling(estimate.params)
+    return Pilot(model, places[sites:].assign(t=0), *sampled, Regression(model._observations))
+
+
+def truths_and_draws(
+    fixed: Pilot, posterior: bk.Posterior, params: Params, beta: Floats, values: Floats
+) -> dict[str, tuple[float, Floats]]:
+    """Every row of the posterior's summary, and the joint quantities."""
+    draws = posterior.idata["posterior"].to_dataset().isel(chain=0, draw=slice(None, None, THINNING))
+    truths = {"beta": beta} | {name: q.value for name, q in fixed.covariance.report(params).items()}
+    labels, found = {dim: draws[dim].values for dim in draws.dims}, {}
+    for name, drawn in draws.data_vars.items():
+        if drawn.attrs.get("tabulated", 1):
+            entries = flatten(str(name), truths[name], drawn.dims[1:], labels)
+            pairs = zip(np.ravel(truths[name]), drawn.values.reshape(KEPT, -1).T, strict=True)
+            found |= dict(zip(entries, pairs, strict=True))
+    sets = zip(posterior._ensemble.sets[::THINNING], draws["beta"].values, strict=True)
+    joint = pd.DataFrame([fixed.joint_quantities(*each, values) for each in sets])
+    truth = fixed.joint_quantities(params, beta, values)
+    return found | {name: (truth[name], joint[name].values) for name in truth}
+
+
+def replicate(study: str, seed: int) -> dict[str, Any]:
+    fixed, rng = pilot(study), np.random.default_rng([seed, list(STUDIES).index(study)])
+    params, beta, values, field = fixed.draw(rng)
+    point = fixed.fit(values)
+    with fixed.coefficient_prior():
+        posterior = fixed.sample(point, seed)
+        simulated = posterior.simulate(fixed.new[:1], KEPT, random_seed=rng).values.reshape(KEPT, -1)
+        bands = {"plug-in": point.predict(fixed.new), "posterior": posterior.predict(fixed.new)}
+    found = truths_and_draws(fixed, posterior, params, beta, values)
+    found["field at a new site"] = field.flat[0], simulated[:, 0]
+    statistics = posterior.idata["sample_stats"]
+    return {
+        "ranks": {name: int(np.sum(draws < truth)) for name, (truth, draws) in found.items()},
+        "narrowed": {name: int(np.sum(narrowed(draws) < truth)) for name, (truth, draws) in found.items()},
+        "coverage": {
+            name: float(((b.lower < field) & (field < b.upper)).mean()) for name, b in bands.items()
+        },
+        "sampler": statistics.attrs["sampler"],
+        "divergences": int(statistics["diverging"].sum()),
+    }
+
+
+def narrowed(draws: Floats) -> Floats:
+    return draws.mean() + NARROWING * (draws - draws.mean())
+
+
+def uniformity(ranks: Any, simulations: int = 100_000) -> float:
+    """The p-value of the most extreme point of the ranks' distribution function (Säilynoja et al., 2022).
+
+    Each point is binomial. The law of the least of their tail probabilities is simulated.
+    """
+    count = len(ranks)
+    observed = np.bincount(ranks, minlength=KEPT + 1).cumsum()[None]
+    null = (
+        np.random.default_rng(0).multinomial(count, np.full(KEPT + 1, 1 / (KEPT + 1)), simulations).cumsum(1)
+    )
+    law, counts = stats.binom(count, np.arange(1, KEPT + 1) / (KEPT + 1)), np.arange(count + 1)[:, None]
+    tails = np.minimum(law.cdf(counts), law.sf(counts - 1))
+    least = tails[np.vstack([observed, null])[:, :-1], np.arange(KEPT)].min(axis=1)
+    return float(np.mean(least <= least[0]))
+
+
+def report(study: str, results: list[dict[str, Any]]) -> None:
+    ranks, control, coverage = (
+        pd.DataFrame([r[key] for r in results]) for key in ("ranks", "narrowed", "coverage")
+    )
+    table = pd.DataFrame({"p": ranks.apply(uniformity), "p if narrowed": control.apply(uniformity)})
+    least, least_narrowed = np.minimum(len(table) * table.min(), 1)
+    table[f"within the draws ({(KEPT - 1) / (KEPT + 1):.3f})"] = ranks.isin(range(1, KEPT)).mean()
+    print(f"\n{study}, {len(results)} replicates\n{table.to_string(float_format='{:.4f}'.format)}")
+    print(f"Least p times {len(table)} quantities: {least:.3f}, and {least_narrowed:.4f} if narrowed")
+    for name, shares in coverage.items():
+        print(f"Coverage of {name} 95% intervals at new sites: {shares.mean():.3f} ({shares.sem():.3f})")
+    samplers = pd.Series([result["sampler"] for result in results]).value_counts().to_dict()
+    diverged = sum(result["divergences"] for result in results) / (len(results) * KEPT * THINNING)
+    print(f"Samplers: {samplers}. Divergent draws: {diverged:.2%}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES), metavar=" ".join(STUDIES))
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--store", type=Path, help="a file of results to resume from and add to")
+    args = parser.parse_args()
+    for study in args.studies:
+        report(study, replicates.run(study, partial(replicate, study), range(args.replicates), args.store))
+
+
+if __name__ == "__main__":
+    main()
