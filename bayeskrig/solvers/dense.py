@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
@@ -65,11 +65,11 @@ class DenseFactor(Factor):
         return self._white.T @ self._white
 
     def pullback(self, weights: Floats) -> Sequence[Floats]:
-        spread = self.solved @ weights
-        gradient = spread @ spread.T
-        gradient -= linalg.invert(self.root)
-        gradient *= 0.5
-        return [gradient]
+        """Σ is symmetric, so one triangle stands for both: it holds twice the gradient, off the diagonal."""
+        inverse = lapack.dpotri(self.root, lower=True)[0]
+        twice = blas.dsyrk(1.0, self.solved @ weights, beta=-1.0, c=inverse, lower=True, overwrite_c=True).T
+        twice.flat[:: len(twice) + 1] /= 2
+        return [twice]
 
     def inverse_diagonal(self) -> Floats:
         inverse = linalg.invert_triangle(self.root)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats, Integers, Observations
+from bayeskrig.data.arrays import Floats, Observations
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.solvers.dense import DenseFactor, DenseSolver
@@ -33,10 +33,6 @@ class PackedSolver(DenseSolver):
         points = self.observations.points
         return Pairs(points, points, *np.triu_indices(len(points))[::-1])
 
-    @cached_property
-    def diagonal(self) -> Integers:
-        return np.flatnonzero(self._pairs.i == self._pairs.j)
-
     def structure(self, params: Params) -> Sequence[Array]:
         data = self.observations
         errors = self.covariance.noise.variances(params, data.points.response, data.sd)
@@ -51,9 +47,5 @@ class PackedSolver(DenseSolver):
 
 class PackedFactor(DenseFactor):
     def pullback(self, weights: Floats) -> Sequence[Floats]:
-        inverse = lapack.dpotri(self.root, lower=True)[0]
-        twice = blas.dsyrk(1.0, self.solved @ weights, beta=-1.0, c=inverse, lower=True, overwrite_c=True)
-        # An entry off the diagonal stands for itself and its mirror image.
-        packed = lapack.dtrttp(twice, uplo="L")[0]
-        packed[self.solver.diagonal] /= 2
-        return [packed, packed[self.solver.diagonal]]
+        (upper,) = super().pullback(weights)
+        return [lapack.dtrttp(upper.T, uplo="L")[0], upper.diagonal()]
