@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayeskrig import options
 from bayeskrig.covariance import Covariance
+from bayeskrig.data import doubts
 from bayeskrig.data.arrays import Observations
 from bayeskrig.data.clock import Clock
 from bayeskrig.data.encoder import Encoder, as_table
@@ -112,6 +113,8 @@ class Model:
         covariance = with_solver(covariance, observations, _FAMILIES[family].solver(solver))
         check_repeats(covariance, observations)
         check_responses(covariance, observations)
+        doubts.warn_of_degrees(encoder)
+        doubts.warn_of_large_errors(encoder, observations)
         vars(self).update(
             formula=formula if isinstance(formula, str) else tuple(formula),
             coords=encoder.coords,

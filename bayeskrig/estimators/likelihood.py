@@ -48,7 +48,18 @@ def search_likelihood(
         trials = (optimum.params | trial | covariance.space.fixed for trial in search(optimum.params))
         optimum = max(optimum, climb(max(trials, key=objective)), key=attrgetter("value"))
     warn_of_unseen_ties(covariance, observations, optimum.params)
+    notes += _long_ranges(covariance, optimum.params)
     return Estimate(covariance, optimum.params, optimum.converged, notes=notes)
+
+
+def _long_ranges(covariance: Covariance, params: Params) -> tuple[str, ...]:
+    extent, free = covariance.domain.extent, [p.name for p in covariance.space.parameters if p.free]
+    return tuple(
+        f"{name} is far beyond the data's extent of {extent:.4g}. The data then fix only its ratio to the "
+        "variance, which serves for kriging. A trend in the formula, or the posterior, steadies both."
+        for name in free
+        if name.endswith("_range") and np.max(params[name]) > 3 * extent
+    )
 
 
 def starts(space: Space) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Block kriging: averages of the latent field over groups of points."""
 
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from bayeskrig.data.columns import pick
 from bayeskrig.data.targets import Targets
 from bayeskrig.data.transforms import Transform
 from bayeskrig.errors import InputError, warn
-from bayeskrig.fits import prediction
+from bayeskrig.fits import joint_draws, prediction
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.fits.mixture import FIELDS
 from bayeskrig.kriging import Kriging, Moments
@@ -29,37 +30,32 @@ def predict_average(
     options.probability(prob)
     undo, targets = prediction.transforms(fit, scale), fit._encoder.targets(new)
     labels, members = _blocks(fit, targets, new, by)
-    # A time or a response that the result has as a dimension of its own is not averaged over.
-    time, points = fit._encoder.time, targets.points
-    coords: dict[str, Any] = {"block": labels}
-    coords |= {
-        str(dim): targets.layout.coords[dim]
-        for dim in (time, "response")
-        if dim in targets.layout.coords.keys() & targets.layout.sizes.keys()
-    }
-    inner = int(np.prod([len(values) for values in list(coords.values())[1:]]))
-    place = (
-        points.response
-        if time not in coords
-        else _time_position(targets, str(time)) * len(undo) + points.response
-    )
+    axes, place = _kept_axes(targets, fit._encoder.time, len(undo))
+    coords, inner = {"block": labels} | axes, prod(map(len, axes.values()))
     cells = {
         b * inner + place[rows[part[0]]]: rows[part]
         for b, rows in enumerate(members)
         if len(rows)
         for part in group(place[rows])
     }
-    values = np.full((len(FIELDS), len(labels) * inner), np.nan)
+    values, blocks = np.full((len(FIELDS), len(labels) * inner), np.nan), list(cells.values())
     if all(transform.name == "identity" for transform in undo):
-        found = _exact(fit._ensemble, targets, list(cells.values()), prob)
+        values[:, list(cells)] = _exact(fit._ensemble, targets, blocks, prob)
     else:
-        found = _simulated(
-            prediction.draw(fit, targets, _DRAWS, "latent", undo, rng), list(cells.values()), prob
-        )
-    values[:, list(cells)] = found
+        draws = joint_draws.draw(fit._ensemble, targets, _DRAWS, "latent", undo, rng)
+        values[:, list(cells)] = _simulated(draws, blocks, prob)
     shape = [len(axis) for axis in coords.values()]
     fields = {name: (tuple(coords), row.reshape(shape)) for name, row in zip(FIELDS, values, strict=True)}
     return xr.Dataset(fields, coords, attrs={"scale": scale, "prob": prob})
+
+
+def _kept_axes(targets: Targets, time: str | None, n_responses: int) -> tuple[dict[str, Any], Integers]:
+    """The time and the response if they are dimensions, and so not averaged over, and each entry's place."""
+    layout, response = targets.layout, targets.points.response
+    axes = {
+        dim: layout.coords[dim] for dim in (time, "response") if dim in layout.coords and dim in layout.sizes
+    }
+    return axes, _time_position(targets, str(time)) * n_responses + response if time in axes else response
 
 
 def _time_position(targets: Targets, time: str) -> Integers:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayeskrig import options
 from bayeskrig.data.encoder import Encoder, as_table
-from bayeskrig.fits import averages, coefficients, cokriging, eigenfunctions, prediction
+from bayeskrig.fits import averages, coefficients, cokriging, eigenfunctions, joint_draws, prediction
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.solvers.choice import check_repeats
 
@@ -61,7 +61,7 @@ class Fit:
     ) -> xr.DataArray:
         """Joint conditional draws, along the dimension `draw`."""
         options.count("draws", draws)
-        return prediction.simulate(self, new, draws, target, scale, options.generator(random_seed))
+        return joint_draws.simulate(self, new, draws, target, scale, options.generator(random_seed))
 
     def exceedance(
         self, new: Any, threshold: Any, *, target: str = "latent", scale: str = "model"

@@ -63,16 +63,30 @@ class Ensemble:
         count = min(count or self.solver.components, len(self.sets))
         return [index * len(self.sets) // count for index in range(count)]
 
+    def representative(self, count: int) -> list[int]:
+        """At most this many sets that stand for all: a balanced choice if the parameters are few."""
+        if count >= len(self.sets) or not self._can_balance:
+            return self.spaced(count)
+        names = sorted(self.sets[0].keys() - self.covariance.space.fixed.keys())
+        draws = [np.reshape([one[name] for one in self.sets], (len(self.sets), -1)) for name in names]
+        return balancing.balanced(np.hstack(draws), count)
+
     @cached_property
     def mixed(self) -> list[int]:
-        """The sets that a prediction mixes over: a balanced choice if there are many, of few parameters."""
-        names = [name for name in self.sets[0] if name not in self.covariance.space.fixed]
-        size, spaced = sum(np.size(self.sets[0][name]) for name in names), self.spaced()
-        if len(spaced) == len(self.sets) or not 0 < size <= balancing.MOST_PARAMETERS:
-            return spaced
-        draws = [np.reshape([one[name] for one in self.sets], (len(self.sets), -1)) for name in sorted(names)]
-        count = min(balancing.needed(size, len(self.observations)), len(spaced))
-        return balancing.balanced(np.hstack(draws), count)
+        """The sets that a prediction mixes over."""
+        most = self.solver.components
+        if most < len(self.sets) and self._can_balance:
+            most = min(most, balancing.needed(self._size, len(self.observations)))
+        return self.representative(most)
+
+    @property
+    def _size(self) -> int:
+        """The numbers in which the sets differ."""
+        return sum(np.size(x) for name, x in self.sets[0].items() if name not in self.covariance.space.fixed)
+
+    @property
+    def _can_balance(self) -> bool:
+        return 0 < self._size <= balancing.MOST_PARAMETERS
 
     def conditioned(self, observations: Observations) -> "Ensemble":
         """The same parameters and coefficients, with other observations."""

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayeskrig import options
 from bayeskrig.data.arrays import Floats, Integers, Points
+from bayeskrig.data.doubts import warn_of_far_thresholds
 from bayeskrig.data.targets import Targets
 from bayeskrig.data.transforms import Transform
 from bayeskrig.errors import InputError
@@ -17,7 +18,7 @@ from bayeskrig.fits import lazy
 from bayeskrig.fits.mixture import FIELDS, Mixture
 from bayeskrig.pairs import Pairs
 from bayeskrig.parallel.tasks import each
-from bayeskrig.threads import blas_threads, is_small
+from bayeskrig.threads import is_small
 
 if TYPE_CHECKING:
     from bayeskrig.fits.base import Fit
@@ -68,7 +69,10 @@ def exceedance(fit: "Fit", new: Any, threshold: Any, target: str, scale: str) ->
     if lazy.is_chunked(new):
         eager = partial(exceedance, _portable(fit), threshold=threshold, target=target, scale=scale)
         return lazy.by_blocks(lambda grid: eager(grid).to_dataset(), new, fit._encoder.columns)["exceedance"]
-    limits = map(_model_scale, _thresholds(threshold, fit._encoder.responses), transforms(fit, scale, target))
+    given = _thresholds(threshold, fit._encoder.responses)
+    if scale == "model":
+        warn_of_far_thresholds(fit._encoder, fit.model._observations, given)
+    limits = map(_model_scale, given, transforms(fit, scale, target))
     summaries, targets = [partial(Mixture.above, values=limit) for limit in limits], encode(fit, new, target)
     return targets.label(_reduced(fit, targets, target, summaries, 1)[0]).rename("exceedance")
 
@@ -123,45 +127,6 @@ def _model_scale(limit: float, transform: Transform) -> Any:
     """A limit below everything that the transform can give back is always exceeded."""
     lowest = transform.inverse(np.array(-np.inf))
     return -np.inf if limit < lowest else transform.forward(np.array(limit))
-
-
-def simulate(
-    fit: "Fit", new: Any, draws: int, target: str, scale: str, rng: np.random.Generator
-) -> xr.DataArray:
-    undo, targets = transforms(fit, scale, target), encode(fit, new, target)
-    values = draw(fit, targets, draws, target, undo, rng)
-    return targets.label(values, ("draw",)).assign_coords(draw=np.arange(draws)).rename("simulation")
-
-
-def draw(
-    fit: "Fit",
-    targets: Targets,
-    draws: int,
-    target: str,
-    undo: tuple[Transform, ...],
-    rng: np.random.Generator,
-) -> Floats:
-    """Draws × targets, shared out among evenly spaced sets of parameters."""
-    ensemble, points = fit._ensemble, targets.points
-    values, sets = np.empty((draws, len(targets))), ensemble.spaced(draws)
-    if not len(targets):
-        return values
-    block = max(2_000_000 // (len(targets) + len(ensemble.observations)), 50)
-    with blas_threads(ensemble.solver.width + len(points.distinct[0])):
-        for index, rows in zip(sets, np.array_split(rng.permutation(draws), len(sets)), strict=True):
-            kriging = ensemble.kriging(index)
-            for part in np.array_split(rows, -(-len(rows) // block)):
-                field = kriging.simulate(points, targets.design, len(part), rng)
-                if target == "observed":
-                    noise = ensemble.covariance.noise
-                    field += noise.draw(
-                        kriging.params, points.response, targets.row, targets.sd, len(part), rng
-                    )
-                values[part] = field.T
-    points.forget()
-    for j, transform in enumerate(undo):
-        values[:, points.response == j] = transform.inverse(values[:, points.response == j])
-    return values
 
 
 def covariance(fit: "Fit", a: Any, b: Any, prob: float | None) -> xr.DataArray:

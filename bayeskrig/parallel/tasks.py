@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,13 +20,18 @@ def each[T, R](function: Callable[[T], R], items: Sequence[T], label: str, most:
     Several items go to the user's Dask client if there is one. Otherwise the first is timed here, and the
     others go to at most `most` local processes if that repays starting them.
     """
+    return with_progress(_results(function, items, most), len(items), label)
+
+
+def with_progress[R](results: Iterable[R], total: int, label: str) -> Iterator[R]:
+    """The same results, under a progress bar once they look like taking long."""
     begun, bar = time.perf_counter(), None
     try:
-        for done, result in enumerate(_results(function, items, most), start=1):
-            expected = (time.perf_counter() - begun) * len(items) / done
-            if bar is None and done < len(items) and expected > PATIENCE and not in_worker():
+        for done, result in enumerate(results, start=1):
+            expected = (time.perf_counter() - begun) * total / done
+            if bar is None and done < total and expected > PATIENCE and not in_worker():
                 bar = progress_bar()
-                task = bar.add_task(label, total=len(items), completed=done)
+                task = bar.add_task(label, total=total, completed=done)
                 bar.start()
             elif bar is not None:
                 bar.update(task, completed=done)

@@ -12,6 +12,7 @@ from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Parameter, Params
 from bayeskrig.terms.base import Quantity, Search, Sum, Term
 from bayeskrig.terms.stationary import Exponential
+from bayeskrig.terms.white import Microscale
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +61,8 @@ class Persistent(Term):
         return super().bind(domain, name).with_state(term=self.term.bind(domain, name))
 
     def parameters(self) -> list[Parameter]:
-        return self.term.parameters()
+        # Replicates tell a lasting nugget from the error, so its prior need not keep it small.
+        return self.term.parameters(1.0) if isinstance(self.term, Microscale) else self.term.parameters()
 
     def coordinates(self) -> dict[str, Any]:
         return self.term.coordinates()

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import bayeskrig as bk
 from bayeskrig.data.transforms import Transform
+from bayeskrig.fits import joint_draws
 from bayeskrig.fits.balancing import balanced
 from bayeskrig.fits.mixture import Mixture
 
@@ -75,3 +76,15 @@ def test_the_choice_of_draws_ignores_units_and_constants():
     assert len(set(chosen)) == len(chosen)
     assert balanced(draws * [1e6, 1e-3, 2], 96) == chosen
     assert draws[chosen].mean(axis=0) == pytest.approx(draws.mean(axis=0), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
+def test_simulations_that_share_sets_of_parameters_keep_the_predictive_spread(monkeypatch):
+    monkeypatch.setattr(joint_draws, "_BUDGET", 0)
+    model = bk.Model("log(zinc) ~ 1", DATA, coords=("x", "y"))
+    posterior = model.sample(300, chains=1, cores=1, random_seed=0, progressbar=False)
+    new = bk.datasets.meuse_grid()[::500]
+    assert len(joint_draws._sets(posterior._ensemble, 20_000, 50)) == 32
+    drawn, expected = posterior.simulate(new, 20_000, random_seed=0), posterior.predict(new)
+    np.testing.assert_allclose(drawn.std("draw"), expected["sd"], rtol=0.03)
+    assert (abs(drawn.mean("draw") - expected["mean"]) < 0.04 * expected["sd"]).all()
