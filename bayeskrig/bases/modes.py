@@ -1,7 +1,6 @@
 """Order the directions of any basis from smooth to rough, by projecting a stationary field onto it."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +13,8 @@ from bayeskrig.data.arrays import Floats, Integers, Points
 
 # Directions of a basis that are this much smaller than its largest are rounding error.
 _NEGLIGIBLE = 1e-7
+# The smoothness ν and the reach, as a share of the extent, of a field of which nothing is known.
+USUAL = 1.5, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,37 +24,47 @@ class Modes:
     F `weights` is orthonormal over reference sites that cover the data and the bases, and `owner` is the
     response of each of its columns. In those coordinates each column of `shapes` is a mode, as every
     response's basis renders it. `roughness` is the squared frequency that the mode's eigenvalue implies,
-    relative to the first: the Matérn spectrum is `roughness` ** -`decay`.
+    relative to the first.
     """
 
     weights: Floats
     owner: Integers
     shapes: Floats
     roughness: Floats
-    decay: float
 
-    @classmethod
-    def of(cls, bases: Bases, sites: Points) -> Self:
+
+class Span:
+    """Each response's basis, made orthonormal over reference sites, onto which fields are projected."""
+
+    def __init__(self, bases: Bases, sites: Points) -> None:
         positions, values = _reference(bases, sites)
-        spans, weights = zip(*(_orthonormal(functions) for functions in values), strict=True)
-        union = _orthonormal(np.hstack(spans))[0]
-        distance = cdist(positions, positions)
-        distance *= 5 / distance.max()
-        variances, vectors = np.linalg.eigh(union.T @ ((1 + distance) * np.exp(-distance)) @ union)
-        decay = 1.5 + sites.plane.shape[1] / 2
-        roughness = np.maximum(variances[::-1] / variances[-1], 1e-12) ** (-1 / decay)
-        owner = np.repeat(np.arange(len(spans)), [span.shape[1] for span in spans])
-        shapes = np.hstack(spans).T @ union @ vectors[:, ::-1]
-        return cls(linalg.block_diag(*weights) * np.sqrt(len(positions)), owner, shapes, roughness, decay)
+        self._spans, weights = zip(*(_orthonormal(functions) for functions in values), strict=True)
+        self._weights = linalg.block_diag(*weights) * np.sqrt(len(positions))
+        self._distance = cdist(positions, positions)
+        self._distance /= self._distance.max()
+        self._dimensions = sites.plane.shape[1]
 
-    def matern_root(self) -> Floats:
-        """A symmetric root of that field's covariance, for independent responses of unit mean variance."""
-        blocks = []
-        for response in np.unique(self.owner):
-            loadings = self.shapes[self.owner == response] * self.roughness ** (-self.decay / 2)
-            vectors, values, _ = np.linalg.svd(loadings / np.linalg.norm(loadings), full_matrices=False)
-            blocks.append(vectors * values @ vectors.T)
-        return linalg.block_diag(*blocks)
+    def modes(self) -> Modes:
+        union = _orthonormal(np.hstack(self._spans))[0]
+        variances, vectors = np.linalg.eigh(union.T @ _matern(self._distance, *USUAL) @ union)
+        decay = USUAL[0] + self._dimensions / 2
+        roughness = np.maximum(variances[::-1] / variances[-1], 1e-12) ** (-1 / decay)
+        owner = np.repeat(np.arange(len(self._spans)), [span.shape[1] for span in self._spans])
+        return Modes(self._weights, owner, np.hstack(self._spans).T @ union @ vectors[:, ::-1], roughness)
+
+    def covariance(self, nu: float, reach: float) -> Floats:
+        """That of independent Matérn fields of unit mean variance, in the coordinates of `Modes`."""
+        kernel = _matern(self._distance, nu, reach)
+        blocks = (span.T @ kernel @ span for span in self._spans)
+        return linalg.block_diag(*(block / np.trace(block) for block in blocks))
+
+
+def _matern(distance: Floats, nu: float, reach: float) -> Floats:
+    """The correlation for ν = 1/2, 3/2, 5/2 or ∞. Whatever ν, it is about one half at `reach`."""
+    if nu == np.inf:
+        return np.exp(-np.square(distance / reach) / 2)
+    h = distance * (np.sqrt(2 * nu) / reach)
+    return np.exp(-h) * (1 + h * (nu > 1) + h * h * ((nu > 2) / 3))
 
 
 def _orthonormal(functions: Floats) -> tuple[Floats, Floats]:

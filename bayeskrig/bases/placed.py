@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
 
 from bayeskrig.bases.base import Basis
 from bayeskrig.bases.bspline import BSpline
@@ -125,6 +126,12 @@ class Bases:
     def owner(self) -> Integers:
         """The response of each column."""
         return np.repeat(np.arange(len(self.each)), [placed.size for placed in self.each])
+
+    def shared(self, other: "Bases") -> Floats:
+        """Ones where a function is also one of `other`, which are these bases cut to other sizes."""
+        return linalg.block_diag(
+            *(np.eye(a.size, b.size) for a, b in zip(self.each, other.each, strict=True))
+        )
 
     def combine(self, points: Points, weights: Floats) -> Floats:
         """F times a matrix, without ever holding all of F."""

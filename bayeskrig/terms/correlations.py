@@ -4,11 +4,12 @@ Each canonical partial correlation ranges freely over (-1, 1), and independent b
 LKJ distribution (Lewandowski, Kurowicka and Joe, 2009). A parameter holds them rescaled to (0, 1).
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from bayeskrig.autodiff import Array
+from bayeskrig.autodiff import Array, primitive
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import InputError
 from bayeskrig.parameters import Parameter
@@ -24,12 +25,22 @@ def correlation_parameter(name: str, size: int, concentration: float = 2.0) -> P
 
 def correlation_root(partial: Array, size: int) -> Array:
     """The lower Cholesky factor of the correlation matrix."""
-    place = np.zeros((size, size), np.intp)
-    place[np.tril_indices(size, -1)] = np.arange(size * (size - 1) // 2)
-    below = np.tri(size, k=-1)
-    z = (2 * partial - 1)[place] * below
+    return _root(partial, size=size)
+
+
+@primitive
+def _root(partial: Floats, *, size: int) -> tuple[Floats, Any]:
+    below, identity = _triangle(size)
+    z = np.zeros((size, size))
+    z[below] = 2 * partial - 1
     remaining = np.exp(0.5 * np.log1p(-(z * z)) @ below.T)
-    return (z + np.eye(size)) * remaining
+    root = (z + identity) * remaining
+    return root, lambda g: (2 * (g * remaining - (g * root) @ below * z / (1 - z * z))[below],)
+
+
+@cache
+def _triangle(size: int) -> tuple[Any, Floats]:
+    return np.tri(size, k=-1, dtype=bool), np.eye(size)
 
 
 def covariance_matrix(variance: Array, partial: Array) -> Array:

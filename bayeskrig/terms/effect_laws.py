@@ -7,18 +7,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayeskrig.autodiff import Array
-from bayeskrig.bases.modes import Modes
+from bayeskrig.autodiff import Array, primitive
+from bayeskrig.bases.modes import USUAL, Modes, Span
 from bayeskrig.data.arrays import Floats
 from bayeskrig.domain import Domain
 from bayeskrig.parameters import Parameter, Params
 from bayeskrig.priors import Prior
 from bayeskrig.terms import correlations
+from bayeskrig.terms.effect_patterns import Patterns, symmetric_root
 
 type Key = Callable[[str], str]
 
-# The prior variance of each pattern, relative to the one before it.
+# The prior variance of each pattern relative to the one before it, unless it is found to be larger.
 _SHRINKAGE = 0.5
+_ONE = np.ones((1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +57,8 @@ class Shrinkage:
 
     Column k of Λ is c_k A g_k, with g_k standard normal and AA' a smooth field's covariance. For fixed c the
     log prior is then a weighted trace of ΛΛ', the Bayesian twin of the nuclear norm. c_k is half-normal with
-    a scale that falls with k, so the data choose the rank. The first k - 1 entries of g_k are zero, which
-    removes the rotations of Λ; `frame` is A, turned so that its leading columns span the point estimate.
+    the variance `scales[k]`, so the data choose the rank. The first k - 1 entries of g_k are zero, which
+    removes the rotations of Λ; `frame` is A, turned so that its leading columns span an estimate of Λ.
 
     The stationary part gives a mode the variance exp(-decay x - bend x²), up to a constant, where x is its
     centred log roughness: a Matérn spectrum that may flatten at long waves. The responses have one
@@ -65,105 +67,114 @@ class Shrinkage:
 
     modes: Modes
     frame: Floats
-    rank: int
+    scales: Floats
 
     @classmethod
-    def around(cls, modes: Modes, variance: Floats, rank: int) -> Self:
-        return cls(modes, np.sqrt(variance)[modes.owner, None] * modes.matern_root(), rank)
+    def around(cls, span: Span, variance: Floats, rank: int) -> Self:
+        """The prior before anything is known of the patterns."""
+        modes = span.modes()
+        frame = np.sqrt(variance)[modes.owner, None] * symmetric_root(span.covariance(*USUAL))
+        return cls(modes, frame, _SHRINKAGE ** np.arange(min(rank, len(frame))))
+
+    @property
+    def rank(self) -> int:
+        return len(self.scales)
 
     @property
     def weights(self) -> Floats:
         return self.modes.weights
 
-    def facing(self, key: Key, loadings: Floats, information: Floats) -> tuple[Self, dict[str, Any]]:
-        """The prior turned towards an estimate of Λ whose columns have this precision, and where to start."""
-        precision = self.frame.T @ information @ self.frame
-        whitened, determined = _shrunk(precision, self.frame.T @ information @ loadings)
-        turn, lengths, _ = np.linalg.svd(whitened)
-        found = min(np.count_nonzero(lengths), self.rank)
-        rest = turn[:, found:]
-        turn[:, found:] = rest @ np.linalg.eigh(rest.T @ precision @ rest)[1][:, ::-1]
-        turned = type(self)(self.modes, self.frame @ turn, self.rank)
-        if not self.rank:
-            return turned, {}
-        patterns, scales = np.eye(len(turn), self.rank), np.full(self.rank, 1e-4)
-        patterns[:, :found] *= np.sqrt(determined[:found])
-        scales[:found] = lengths[:found] ** 2 / determined[:found]
-        return turned, {key("patterns"): patterns[self._free], key("pattern_variance"): scales}
+    def facing(self, key: Key, found: Patterns) -> tuple[Self, dict[str, Any]]:
+        """The prior with the smoothness, directions and sizes of the patterns found, and where to start."""
+        patterns = np.eye(*self._free.shape) * found.lengths
+        start = {key("patterns"): patterns[self._free], key("pattern_variance"): found.variances}
+        return type(self)(self.modes, found.frame, np.maximum(self.scales, found.variances)), start
 
     @cached_property
     def _free(self) -> Any:
-        return np.tri(len(self.frame), self.rank, dtype=bool)
+        return np.tri(len(self.modes.owner), self.rank, dtype=bool)
 
     @cached_property
-    def _place(self) -> Any:
-        return np.cumsum(self._free).reshape(self._free.shape) - 1
+    def _powers(self) -> Floats:
+        """x and x², in a row each."""
+        x = np.log(self.modes.roughness) - np.log(self.modes.roughness).mean()
+        return np.array([x, x * x])
 
     @cached_property
-    def _log_roughness(self) -> Floats:
-        return np.log(self.modes.roughness) - np.log(self.modes.roughness).mean()
+    def _member(self) -> Floats:
+        """Which of the coordinates belong to each response, in a row each."""
+        return np.eye(self.modes.owner.max() + 1)[:, self.modes.owner]
 
     def parameters(self, key: Key, domain: Domain) -> list[Parameter]:
         several = domain.n_responses > 1
         each: dict[str, Any] = {"shape": (domain.n_responses,), "dims": ("response",)} if several else {}
         typical = np.log(np.squeeze(domain.variance) * (0.05 if self.rank else 0.7))
+        variance = Prior("LogNormal", mu=typical, sigma=2 if self.rank else 1)
         found = [
-            Parameter(
-                key("stationary_variance"),
-                Prior("LogNormal", mu=typical, sigma=2 if self.rank else 1),
-                **each,
-            ),
+            Parameter(key("stationary_variance"), variance, **each),
             Parameter(key("decay"), Prior("Normal", mu=2, sigma=1), **each),
             Parameter(key("bend"), Prior("Normal", mu=0.2, sigma=0.25), **each),
         ]
         if several:
             found.append(correlations.correlation_parameter(key("partial"), domain.n_responses))
-        if self.rank:
-            scales = Prior("Gamma", alpha=0.5, beta=0.5 / _SHRINKAGE ** np.arange(self.rank))
-            shape, leading = (
-                (self.rank,),
-                np.equal(*np.nonzero(self._free)),
-            )
-            found += [
-                Parameter(key("pattern_variance"), scales, None, shape, (key("pattern"),), half_normal=True),
-                Parameter(
-                    key("patterns"), Prior("Normal"), None, leading.shape, (key("entry"),), typical=leading
-                ),
-            ]
-        return found
+        return found + self._pattern_parameters(key) if self.rank else found
+
+    def _pattern_parameters(self, key: Key) -> list[Parameter]:
+        scales, leading = Prior("Gamma", alpha=0.5, beta=0.5 / self.scales), np.equal(*np.nonzero(self._free))
+        return [
+            Parameter(
+                key("pattern_variance"), scales, None, (self.rank,), (key("pattern"),), half_normal=True
+            ),
+            Parameter(
+                key("patterns"), Prior("Normal"), None, leading.shape, (key("entry"),), typical=leading
+            ),
+        ]
 
     def root(self, key: Key, params: Params) -> Array:
-        stationary = self._stationary(key, params)
+        responses = len(self._member)
+        mixing = correlations.correlation_root(params[key("partial")], responses) if responses > 1 else _ONE
+        spectrum = (params[key(name)] for name in ("stationary_variance", "decay", "bend"))
+        stationary = _stationary(*spectrum, mixing, law=self)
         if not self.rank:
             return stationary
-        patterns = params[key("patterns")][self._place] * (
-            self._free * np.sqrt(params[key("pattern_variance")])
+        return _with_patterns(params[key("patterns")], params[key("pattern_variance")], stationary, law=self)
+
+
+# These two have their derivatives written out: on the tape they would be most of the cost of a gradient.
+
+
+@primitive
+def _stationary(
+    variance: Any, decay: Any, bend: Any, mixing: Floats, *, law: Shrinkage
+) -> tuple[Floats, Any]:
+    """A root of the stationary part, with a column for each row of the correlation's root and each mode."""
+    owner, shape = law.modes.owner, np.shape(variance)
+    shares = np.exp(-np.array([decay, bend]).reshape(2, -1).T @ law._powers)
+    shares /= shares.sum(axis=1, keepdims=True)
+    own, mixed = law.modes.shapes * np.sqrt(shares.T * variance).T[owner], mixing[owner]
+
+    def pullback(slope: Floats) -> tuple[Any, ...]:
+        each = slope.reshape(len(own), len(mixing), -1) * own[:, None]
+        in_log = law._member @ (mixed[:, None] @ each)[:, 0] / 2
+        total = in_log.sum(axis=1)
+        in_decay, in_bend = (law._powers @ (shares.T * total - in_log.T)).reshape(2, *shape)
+        return total.reshape(shape) / variance, in_decay, in_bend, lambda: law._member @ each.sum(axis=2)
+
+    return (mixed[:, :, None] * own[:, None]).reshape(len(own), -1), pullback
+
+
+@primitive
+def _with_patterns(entries: Floats, variances: Floats, rest: Floats, *, law: Shrinkage) -> tuple[Floats, Any]:
+    """Λ, followed by the columns `rest`."""
+    standard, sizes = np.zeros(law._free.shape), np.sqrt(variances)
+    standard[law._free] = entries
+
+    def pullback(slope: Floats) -> tuple[Floats, ...]:
+        turned = law.frame.T @ slope[:, : law.rank]
+        return (
+            (turned * sizes)[law._free],
+            (turned * standard).sum(axis=0) / (2 * sizes),
+            slope[:, law.rank :],
         )
-        return np.concatenate([self.frame @ patterns, stationary], axis=1)
 
-    def _stationary(self, key: Key, params: Params) -> Array:
-        modes, variance = self.modes, params[key("stationary_variance")]
-        x = self._log_roughness[:, None] if np.ndim(variance) else self._log_roughness
-        spectrum = np.exp(-x * params[key("decay")] - x * x * params[key("bend")])
-        amplitude = np.sqrt(spectrum * (variance / spectrum.sum(axis=0)))
-        if not np.ndim(variance):
-            return modes.shapes * amplitude
-        member = np.eye(len(variance))[modes.owner]
-        mixing = member @ correlations.correlation_root(params[key("partial")], len(variance))
-        own = modes.shapes * (member @ amplitude.T)
-        return (mixing.reshape(len(own), -1, 1) * own.reshape(len(own), 1, -1)).reshape(len(own), -1)
-
-
-def _shrunk(precision: Floats, pull: Floats) -> tuple[Floats, Floats]:
-    """The posterior mean of each c_k g_k, and how many of its entries the data determine.
-
-    Whitening an estimate as it stands would blow up its rough errors. c_k² is at its empirical Bayes value,
-    the squared length of the mean over that count.
-    """
-    values, vectors = np.linalg.eigh(precision)
-    values, pull = np.maximum(values, 0)[:, None], vectors.T @ pull
-    variance = np.ones(pull.shape[1])
-    for _ in range(20):
-        mean, determined = pull / (values + 1 / variance), (values / (values + 1 / variance)).sum(axis=0)
-        variance = np.maximum(np.square(mean).sum(axis=0) / np.maximum(determined, 1), 1e-12)
-    return vectors @ mean, np.maximum(determined, 1)
+    return np.concatenate([law.frame @ (standard * sizes), rest], axis=1), pullback

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayeskrig.autodiff import Array
 from bayeskrig.bases.base import count
-from bayeskrig.bases.modes import Modes
+from bayeskrig.bases.modes import Span
 from bayeskrig.bases.placed import Bases
 from bayeskrig.data.arrays import Floats, Points
 from bayeskrig.domain import Domain
@@ -20,6 +20,7 @@ from bayeskrig.terms import correlations
 from bayeskrig.terms.base import Quantity, Term, state
 from bayeskrig.terms.dynamics import Scored
 from bayeskrig.terms.effect_laws import Eigenpairs, Shrinkage
+from bayeskrig.terms.effect_patterns import Evidence, learn
 from bayeskrig.terms.white import Microscale
 
 # The size of a MultiResolution basis until cross-validation has chosen one.
@@ -30,13 +31,21 @@ _SINGLE_TIME_SIZE, _LARGEST_GROWN = 48, 100
 _LEADING = 10
 # M is reported up to this size. Beyond it, its draws would outweigh everything else in a fit.
 _LARGEST_REPORTED = 64
+# v² as a share of v² + σ² under its default prior, where the data can tell them apart and where they cannot.
+_MEDIAN_SHARE, _MEAN_SHARE = 0.003, 0.01
 
 
 @dataclass(frozen=True, repr=False)
 class Remainder(Microscale):
-    """ξ, the micro-scale part of `RandomEffects`. The closed form sets the `mean` of its default prior."""
+    """ξ, the micro-scale part of `RandomEffects`.
 
-    mean: Any = state()
+    The closed form finds `total`, which is v² + σ², and whether the data can tell the two apart. If they
+    cannot, the default prior leaves v² a small share. If they can, it spans orders of magnitude: data bound
+    v² from above only loosely, and a prior that is flat up to that bound would widen every interval.
+    """
+
+    total: Any = state()
+    separable: bool = state()
 
     @property
     def label(self) -> str:
@@ -44,9 +53,13 @@ class Remainder(Microscale):
 
     def parameters(self) -> list[Parameter]:
         variance, *rest = super().parameters()
-        if self.variance is None and self.mean is not None:
-            variance = replace(variance, prior=Prior("Gamma", alpha=0.5, beta=0.5 / self.mean))
-        return [variance, *rest]
+        if self.variance is not None or self.total is None:
+            return [variance, *rest]
+        if self.separable:
+            prior = Prior("LogNormal", mu=np.log(_MEDIAN_SHARE * self.total), sigma=2.5)
+        else:
+            prior = Prior("Gamma", alpha=0.5, beta=0.5 / (_MEAN_SHARE * self.total))
+        return [replace(variance, prior=prior, half_normal=not self.separable), *rest]
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,6 +99,8 @@ class RandomEffects(Scored):
     chosen_penalty: float = state()
     white_variance: Floats = state()
     path: Floats = state()
+    # What the data say of M in the posterior's bases, from which its prior is set.
+    evidence: Evidence = state()
 
     estimator: ClassVar[str] = "closed_form"
     low_rank: ClassVar[bool] = True
@@ -122,7 +137,7 @@ class RandomEffects(Scored):
         if domain.n_times > 1 and not _is(self.bins, "cv") and np.any(self.bins):
             raise InputError(f"bins serves a single time, but the data have {domain.n_times}. Leave it out.")
         bound = bound.using(bound.choices()[0].cut(min(_UNTUNED_SIZE, max(len(domain.sites) // 2, 1))))
-        return bound.with_state(law=bound._prior(found=1))
+        return bound.with_state(law=bound._prior(Span(bound.bases, domain.sites), found=1))
 
     def using(self, bases: Bases, gram: Floats | None = None) -> Self:
         """The term with these bases. Averages over sites use a few thousand of them at most."""
@@ -132,35 +147,32 @@ class RandomEffects(Scored):
         shown = min(_LEADING, int(np.linalg.matrix_rank(gram, hermitian=True)))
         return self.with_state(bases=bases, gram=gram, overlap=overlap, shown=shown)
 
-    def _prior(self, found: int) -> Shrinkage:
+    def _prior(self, span: Span, found: int) -> Shrinkage:
         """Room for two patterns more than were found, if there are two times to each."""
-        modes = Modes.of(self.bases, self.domain.sites)
-        rank = (
-            min(found + 2, _LEADING, self.domain.n_times // 2) if self.patterns == "auto" else self.patterns
+        auto = min(found + 2, _LEADING, self.domain.n_times // 2)
+        return Shrinkage.around(
+            span, self.domain.variance, int(auto if self.patterns == "auto" else self.patterns)
         )
-        return Shrinkage.around(modes, self.domain.variance, min(int(rank), len(modes.owner)))
 
     def for_sampling(self, params: Params) -> tuple[Self, dict[str, Any]]:
         if isinstance(self.law, Shrinkage):
             return self, {}
-        term = self._grown()
-        prior, owner = term._prior(self.law.rank), term.bases.owner
-        # The functions that were added come last in each response's block.
-        kept = np.arange(len(owner)) - np.searchsorted(owner, owner) < np.bincount(self.bases.owner)[owner]
-        factor = np.eye(len(owner))[:, kept] @ self.law.weights @ self.root(params)
-        white = self.white_variance[prior.modes.owner, None]
-        information = self.domain.n_times * (prior.weights.T @ term.gram @ prior.weights) / white
-        law, start = prior.facing(self.key, np.linalg.lstsq(prior.weights, factor)[0], information)
+        bases = self.sampled_bases()
+        term, span = self if bases is self.bases else self.using(bases), Span(bases, self.domain.sites)
+        law, start = self._prior(span, self.law.rank), dict[str, Any]()
+        if law.rank:
+            sd, evidence = np.sqrt(self.domain.variance)[law.modes.owner], self.evidence.within(law.weights)
+            law, start = law.facing(self.key, learn(span, sd, evidence, law.rank))
         # The point estimate of v² holds what the penalty took from M, so it is no start for the sampler.
         start["microscale_variance"] = np.squeeze(self.white_variance) / 100
-        return term.with_state(law=law), start
+        return term.with_state(law=law, evidence=None), start
 
-    def _grown(self) -> Self:
+    def sampled_bases(self) -> Bases:
         """Cross-validation keeps a basis small against noise. A prior does that better, so it gets more."""
         if not any(placed.tuned for placed in self.bases.each):
-            return self
+            return self.bases
         least = _SINGLE_TIME_SIZE if self.domain.n_times == 1 else 0
-        return self.using(self.bases.grown(least, _LARGEST_GROWN // self.domain.n_responses))
+        return self.bases.grown(least, _LARGEST_GROWN // self.domain.n_responses)
 
     def parameters(self) -> list[Parameter]:
         return self.law.parameters(self.key, self.domain)

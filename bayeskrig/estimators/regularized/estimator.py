@@ -15,14 +15,13 @@ from bayeskrig.kriging import Kriging
 from bayeskrig.regression import Regression
 from bayeskrig.solvers.low_rank import LowRankSolver
 from bayeskrig.terms.effect_laws import Eigenpairs
+from bayeskrig.terms.effect_patterns import Evidence
 from bayeskrig.terms.random_effects import RandomEffects, Remainder
 from bayeskrig.terms.white import Microscale, Noise
 
 _ROUNDS = 4
 # Responses whose white variances differ by more than this factor are put on one scale.
 _DISPARITY = 9.0
-# The prior mean of v² as a share of the white variance, where the data cannot tell v² from σ².
-_SHARE = 0.01
 
 
 def closed_form(covariance: Covariance, observations: Observations, rng: np.random.Generator) -> Estimate:
@@ -64,7 +63,7 @@ def _iterate(problem: Problem, microscale: Microscale, noise: Noise) -> Estimate
     for turn in range(_ROUNDS):
         choices = problem.choices(residuals, scale, assumed)
         best = min(choices, key=lambda choice: choice.trial.error)
-        estimate, used = _settle(problem, best, scale, microscale, noise), scale
+        estimate, used = _settle(problem, choices, best, scale, microscale, noise), scale
         if turn == 0 and (balanced := _balancing_scale(problem, best.trial.spectrum)) is not None:
             scale = balanced
             continue
@@ -94,7 +93,9 @@ def _balancing_scale(problem: Problem, spectrum: Spectrum) -> Floats | None:
     return np.sqrt(white) if problem.term.penalty == "cv" and white.max() > _DISPARITY * white.min() else None
 
 
-def _settle(problem: Problem, best: Choice, scale: Floats, microscale: Microscale, noise: Noise) -> Estimate:
+def _settle(
+    problem: Problem, choices: list[Choice], best: Choice, scale: Floats, microscale: Microscale, noise: Noise
+) -> Estimate:
     """The chosen trial as a covariance of its own, in the user's units."""
     spectrum, domain = best.trial.spectrum, problem.term.domain
     fit = spectrum.at(best.trial.penalty)
@@ -110,8 +111,9 @@ def _settle(problem: Problem, best: Choice, scale: Floats, microscale: Microscal
         white_variance=white,
         path=spectrum.path(term.shown),
     )
+    term = term.with_state(evidence=_evidence(term, choices, best, scale))
     if isinstance(microscale, Remainder):
-        microscale = microscale.with_state(mean=per_response(white * (1 if _separable(problem) else _SHARE)))
+        microscale = microscale.with_state(total=per_response(white), separable=_separable(problem))
     covariance = Covariance((term, microscale), noise)
     params = covariance.space.start()
     params[microscale.key("variance")] = per_response(fit.microscale * scale**2)
@@ -120,6 +122,17 @@ def _settle(problem: Problem, best: Choice, scale: Floats, microscale: Microscal
     white_count = len(scale) if problem.noise is None else int(problem.microscale is None)
     freedom = size * rank - rank * (rank - 1) / 2 + white_count
     return Estimate(covariance, params | covariance.space.fixed, n_parameters=freedom)
+
+
+def _evidence(term: RandomEffects, choices: list[Choice], best: Choice, scale: Floats) -> Evidence:
+    """From the widest trial of the chosen kind, for the posterior's bases."""
+    alike = (c for c in choices if (c.candidate, c.trial.bins) == (best.candidate, best.trial.bins))
+    widest = max(alike, key=lambda choice: len(choice.gram))
+    moments, owner = widest.trial.spectrum.moments, widest.bases.owner
+    cross = widest.gram @ moments.orthonormaliser * (scale / term.white_variance)[owner, None]
+    information = widest.gram / term.white_variance[owner, None]
+    evidence = Evidence(information, cross @ moments.projected @ cross.T, term.domain.n_times)
+    return evidence.within(widest.bases.shared(term.sampled_bases()))
 
 
 def _separable(problem: Problem) -> bool:

@@ -99,9 +99,11 @@ class LowRankFactor(Factor):
         self.precision = np.concatenate(self.blocks, axis=None)
         self.products = solver.sums.products(self.precision)
         self.pulled = self.products.grams @ root
-        roots = [linalg.cholesky(inner) for inner in root.T @ self.pulled + np.eye(root.shape[1])]
-        self.log_determinant += design.repeats @ [linalg.log_determinant(each) for each in roots]
-        self.halves = np.array([linalg.invert_triangle(each) for each in roots])
+        self.halves = root.T @ self.pulled + np.eye(root.shape[1])
+        for inner, repeats in zip(self.halves, design.repeats, strict=True):
+            triangle = linalg.cholesky(inner)
+            self.log_determinant += repeats * linalg.log_determinant(triangle)
+            inner[:] = linalg.invert_triangle(triangle)
         self.inverses = self.halves.mT @ self.halves
         self.scores = self._scores(self.products.cross)
         self.effects = _each(root, self.scores)
@@ -138,19 +140,22 @@ class LowRankFactor(Factor):
         return solved
 
     def pullback(self, weights: Floats) -> Sequence[Floats]:
-        design = self.design
+        design, grams = self.design, self.products.grams
         effects, scores, cross = (
             _right(part, weights) for part in (self.effects, self.scores, self.products.cross)
         )
-        residual = cross - self._by_time(self.products.grams, effects)
         repeated = design.repeats[:, None, None] * self.inverses
-        root = np.tensordot(residual, scores, ([0, 2], [0, 2])) - (self.pulled @ repeated).sum(axis=0)
-        squares = [np.tensordot(effects[o.times], effects[o.times], ([0, 2], [0, 2])) for o in design.layouts]
-        grams = -(self.root @ repeated @ self.root.T + squares) / 2
-        slope = self.solver.sums.pullback(
-            Products(grams, _right(effects, weights.T), -weights @ weights.T / 2)
-        )
-        return [root, *self.solver.white.pullback(self.blocks, slope, len(self.microscale))]
+        root = _rows(cross - self._by_time(grams, effects)).T @ _rows(scores)
+        root -= (self.pulled @ repeated).sum(axis=0)
+        second = self.root @ repeated @ self.root.T
+        for total, layout in zip(second, design.layouts, strict=True):
+            own = _rows(effects[layout.times])
+            total += own.T @ own
+        slopes = Products(second / -2, _right(effects, weights.T), weights @ weights.T / -2)
+        return [
+            root,
+            *self.solver.white.pullback(self.blocks, self.solver.sums.pullback(slopes), len(self.microscale)),
+        ]
 
     def inverse_diagonal(self) -> Floats:
         diagonal, design = self._white.diagonal(), self.design
@@ -213,8 +218,12 @@ class LowRankFactor(Factor):
 
 def _each(matrix: Floats, stack: Floats) -> Floats:
     """The matrix times each matrix of a stack, as one product."""
-    flat = stack.mT.reshape(-1, stack.shape[1]) @ matrix.T
-    return flat.reshape(len(stack), -1, len(matrix)).mT
+    return (_rows(stack) @ matrix.T).reshape(len(stack), -1, len(matrix)).mT
+
+
+def _rows(stack: Floats) -> Floats:
+    """The columns of all the matrices of a stack, in a row each."""
+    return stack.mT.reshape(-1, stack.shape[1])
 
 
 def _right(stack: Floats, matrix: Floats) -> Floats:
