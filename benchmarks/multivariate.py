@@ -1,21 +1,18 @@
-"""Multivariate terms: recovery of known parameters, asymmetry, the cost of a gradient, and Jura.
+"""Multivariate terms: recovery of known parameters, asymmetry, and the cost of a gradient.
 
 python benchmarks/multivariate.py recovery [--sites 80] [--only LMC]
 python benchmarks/multivariate.py asymmetry [--replicates 10]
 python benchmarks/multivariate.py gradient
-python benchmarks/multivariate.py jura-selection
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.linalg import lapack
 
 import bayeskrig as bk
@@ -110,12 +107,6 @@ def asymmetry(options: argparse.Namespace) -> None:
         )
 
 
-def jura_data() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """All the sites without the test sites' cadmium, and the test sites."""
-    jura = bk.datasets.jura()
-    return jura.assign(Cd=jura["Cd"].where(jura["split"] == "train")), jura[jura["split"] == "test"]
-
-
 def least_time(function: Callable[[], Any]) -> float:
     times = []
     for _ in range(15):
@@ -126,7 +117,8 @@ def least_time(function: Callable[[], Any]) -> float:
 
 
 def gradient(options: argparse.Namespace) -> None:
-    data, _ = jura_data()
+    jura = bk.datasets.jura()
+    data = jura.assign(Cd=jura["Cd"].where(jura["split"] == "train"))
     matrix = np.asfortranarray(np.eye(data[["Cd", "Ni", "Zn"]].count().sum()) + 0.5)
     floor = least_time(lambda: lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True))
     print(f"Three Jura responses, {len(matrix)} values. potrf + potri: {floor:.1f} ms")
@@ -144,70 +136,8 @@ def gradient(options: argparse.Namespace) -> None:
         print(f"{taken:6.1f} ms  {taken / floor:4.2f} times  {field!r}")
 
 
-def jura_candidates() -> dict[str, tuple[str, Any, bk.Noise]]:
-    """The formula, field and noise of each candidate, by name."""
-    one, two, white = bk.Separable(), bk.Separable() + bk.Separable(), bk.Microscale(correlated=True)
-    logs, tied, exact = "log(Cd) + log(Ni) + log(Zn)", bk.Noise(correlated=True), bk.Noise(0)
-    roots = logs.replace("log", "sqrt")
-    return {
-        "log, Separable, Noise": (f"{logs} ~ 1", one, bk.Noise()),
-        "log, Separable, correlated Noise": (f"{logs} ~ 1", one, tied),
-        "log, Separable, Microscale": (f"{logs} ~ 1", one + white, exact),
-        "log, LMC, correlated Noise": (f"{logs} ~ 1", bk.LMC(), tied),
-        "log, nested, Noise": (f"{logs} ~ 1", two, bk.Noise()),
-        "log, nested, Microscale": (f"{logs} ~ 1", two + white, exact),
-        "log ~ Rock + Landuse, Separable, Noise": (f"{logs} ~ Rock + Landuse", one, bk.Noise()),
-        "log ~ Rock + Landuse, nested, Noise": (f"{logs} ~ Rock + Landuse", two, bk.Noise()),
-        "log ~ Rock + Landuse, Separable, correlated Noise": (f"{logs} ~ Rock + Landuse", one, tied),
-        "log ~ Rock + Landuse, Matérn, Noise": (
-            f"{logs} ~ Rock + Landuse",
-            bk.Separable(bk.Matern()),
-            bk.Noise(),
-        ),
-        "log ~ Rock + Landuse, LMC, Noise": (f"{logs} ~ Rock + Landuse", bk.LMC(), bk.Noise()),
-        "log ~ Landuse, Separable, Noise": (f"{logs} ~ Landuse", one, bk.Noise()),
-        "log ~ Landuse, nested, Noise": (f"{logs} ~ Landuse", two, bk.Noise()),
-        "sqrt, Separable, Noise": (f"{roots} ~ 1", one, bk.Noise()),
-        "sqrt, nested, Noise": (f"{roots} ~ 1", two, bk.Noise()),
-        "sqrt ~ Rock + Landuse, nested, Noise": (f"{roots} ~ Rock + Landuse", two, bk.Noise()),
-        "raw, nested, Noise": ("Cd + Ni + Zn ~ 1", two, bk.Noise()),
-    }
-
-
-def jura_selection(options: argparse.Namespace) -> None:
-    """Cross-validation of the training sites' cadmium, which stays unknown at the test sites.
-
-    Training sites come in tight clusters and test sites do not, so a cluster is left out whole and counts as
-    one site. Nickel and zinc stay. The coefficients are refitted in each fold, and the covariance is not.
-    """
-    data, _ = jura_data()
-    train = data[data["split"] == "train"]
-    cluster = fcluster(linkage(train[["Xloc", "Yloc"]], "single"), 0.12, "distance")
-    fold = np.random.default_rng(options.seed).permutation(cluster.max() + 1)[cluster] % 10
-    weights = 1 / np.bincount(cluster)[cluster]
-    for name, (formula, field, noise) in jura_candidates().items():
-        build = partial(bk.Model, formula, coords=("Xloc", "Yloc"), field=field, noise=noise)
-        fit, found = build(data).fit(), np.empty((3, len(train)))
-        for k in range(10):
-            held = train[fold == k]
-            model = build(data.assign(Cd=data["Cd"].drop(held.index)))
-            cadmium = bk.PointFit(model, "reml", fit._estimate).predict(held, target="observed", scale="data")
-            found[:, fold == k] = cadmium.sel(response="Cd")[["mean", "lower", "upper"]].to_dataarray()
-        truth = train["Cd"].to_numpy()
-        mae, coverage = (
-            np.average(x, weights=weights)
-            for x in (abs(found[0] - truth), (found[1] < truth) & (truth < found[2]))
-        )
-        print(f"{name:50} MAE {mae:.3f}  coverage {coverage:.3f}  AIC {fit.aic:.0f}", flush=True)
-
-
 def main() -> None:
-    studies = {
-        "recovery": recovery,
-        "asymmetry": asymmetry,
-        "gradient": gradient,
-        "jura-selection": jura_selection,
-    }
+    studies = {"recovery": recovery, "asymmetry": asymmetry, "gradient": gradient}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--sites", type=int, default=80)
