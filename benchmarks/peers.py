@@ -7,7 +7,6 @@ memory does not. A peer that is not installed is skipped by name.
 
 import argparse
 import importlib.util
-import os
 import shutil
 import subprocess
 import sys
@@ -16,9 +15,12 @@ import time
 from pathlib import Path
 from typing import Any
 
+import measure
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+
+# Seconds after which a program is stopped, and the most sites at which posteriors are sampled.
+LIMIT, MOST_SAMPLED = 120, 1000
 
 R_PROGRAMS = {
     "gstat": """library(gstat); begun <- Sys.time()
@@ -66,9 +68,24 @@ def gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[Any, Any]:
     return found["mu"], found["var"]
 
 
+def pymc(train: pd.DataFrame, test: pd.DataFrame) -> tuple[Any, Any]:
+    import nutpie
+    import plain_pymc
+
+    import bayeskrig as bk
+    from bayeskrig.threads import blas_threads
+
+    model = nutpie.compile_pymc_model(plain_pymc.exponential(bk.Model("z ~ 1", train, coords=("x", "y"))))
+    with blas_threads():
+        trace = nutpie.sample(model, draws=1000, tune=400, chains=4, seed=1, progress_bar=False)
+    sites, targets = train[["x", "y"]].values, test[["x", "y"]].values
+    return plain_pymc.krige(trace["posterior"], sites, train.z.values, targets)
+
+
 PYTHON_PROGRAMS = {
     "bayeskrig": bayeskrig,
     "bayeskrig posterior": lambda train, test: bayeskrig(train, test, posterior=True),
+    "pymc posterior": pymc,
     "gstools": gstools,
     "pykrige": pykrige,
     "gpboost": gpboost,
@@ -103,25 +120,14 @@ def command(name: str) -> list[str] | None:
     return ["Rscript", "-e", script]
 
 
-def measure(arguments: list[str], train: pd.DataFrame, test: pd.DataFrame) -> dict[str, float]:
+def figures(arguments: list[str], train: pd.DataFrame, test: pd.DataFrame) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         train[["x", "y", "z"]].to_csv(f"{folder}/train.csv")
         test[["x", "y"]].to_csv(f"{folder}/test.csv")
-        child = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            return {}
+        _, peak = measure.process(arguments, LIMIT, cwd=folder, stderr=subprocess.DEVNULL)
         result = pd.read_csv(f"{folder}/result.csv")
-    sd = np.sqrt(result["variance"].values)
-    score = (test.z.values - result["mean"].values) / sd
-    crps = sd * (score * (2 * ndtr(score) - 1) + np.sqrt(2 / np.pi) * np.exp(-(score**2) / 2) - np.pi**-0.5)
-    return {
-        "seconds": result["seconds"][0],
-        "MB": usage.ru_maxrss / 1e3,
-        "rmse": np.sqrt(np.mean((score * sd) ** 2)),
-        "crps": crps.mean(),
-        "coverage": np.mean(np.abs(score) < 1.96),
-    }
+    found = measure.scores(test.z, result["mean"].values, np.sqrt(result["variance"].values))
+    return {"seconds": result["seconds"][0], "MB": 1e3 * peak} | found
 
 
 def run_here(name: str) -> None:
@@ -139,10 +145,16 @@ def main() -> None:
     for name in [name for name, found in commands.items() if found is None]:
         print(f"{name} is not installed: skipped")
     for title, (train, test) in problems().items():
-        chosen = {k: v for k, v in commands.items() if v and not ("posterior" in k and len(train) > 1000)}
-        table = pd.DataFrame({name: measure(arguments, train, test) for name, arguments in chosen.items()}).T
+        rows = {}
+        for name, arguments in commands.items():
+            if arguments and not ("posterior" in name and len(train) > MOST_SAMPLED):
+                try:
+                    rows[name] = figures(arguments, train, test)
+                except (TimeoutError, ChildProcessError) as error:
+                    print(f"{title}, {name}: {error}")
+        table = pd.DataFrame(rows).T
         table.insert(1, "time ratio", table["seconds"] / table["seconds"]["bayeskrig"])
-        print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format, na_rep='failed')}", flush=True)
+        print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from measure import scores
 
 FORMULA, COORDS = "temp ~ x + y", ["x", "y"]
 type Figures = dict[str, float]
@@ -31,17 +31,10 @@ def read(path: str, share: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     return table[table.split == "train"], table[table.split == "test"]
 
 
-def scores(values: Any, mean: Any, sd: Any, lower: Any, upper: Any) -> Figures:
-    """The competition's scores. As there, the CRPS is that of a normal with this mean and deviation."""
-    z = (values - mean) / sd
-    crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-z * z / 2) - 1 / np.sqrt(np.pi))
-    inside = (lower <= values) & (values <= upper)
-    return {"rmse": np.sqrt(np.mean((values - mean) ** 2)), "crps": crps.mean(), "coverage": inside.mean()}
-
-
 def scored(fit: Any, test: pd.DataFrame) -> Figures:
     found = fit.predict(test, target="observed")
-    return scores(test.temp.to_numpy(), *(found[name].values for name in ("mean", "sd", "lower", "upper")))
+    inside = (found["lower"].values <= test.temp) & (test.temp <= found["upper"].values)
+    return scores(test.temp, found["mean"].values, found["sd"].values) | {"coverage": inside.mean()}
 
 
 def build(train: pd.DataFrame, anisotropic: bool = True) -> Any:
@@ -60,7 +53,7 @@ def isotropic(train: pd.DataFrame, test: pd.DataFrame) -> Figures:
 
 
 def posterior(train: pd.DataFrame, test: pd.DataFrame) -> Figures:
-    fit = build(train).sample(draws=400, chains=2, cores=1, random_seed=0, progressbar=False)
+    fit = build(train).sample(draws=400, chains=2, random_seed=0, progressbar=False)
     return scored(fit, test) | {"ess": fit.summary()["ess_bulk"].min()}
 
 
@@ -73,8 +66,7 @@ def gpboost(train: pd.DataFrame, test: pd.DataFrame) -> Figures:
     model = GPModel(gp_coords=sites, cov_function="exponential", gp_approx="vecchia", num_neighbors=20)
     model.fit(y=train.temp.to_numpy(), X=design)
     found = model.predict(gp_coords_pred=targets, X_pred=new, predict_var=True, predict_response=True)
-    mean, sd = found["mu"], np.sqrt(found["var"])
-    return scores(test.temp.to_numpy(), mean, sd, mean - 1.96 * sd, mean + 1.96 * sd)
+    return scores(test.temp, found["mu"], np.sqrt(found["var"]))
 
 
 def warm_up(train: pd.DataFrame, test: pd.DataFrame) -> Figures:

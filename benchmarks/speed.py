@@ -5,7 +5,6 @@ Run it alone on the machine. Name the parts to run, or none for all of them.
 
 import argparse
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -13,6 +12,7 @@ import timeit
 from collections.abc import Callable
 from typing import Any
 
+import measure
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
@@ -47,93 +47,56 @@ def gradient() -> None:
     print(f"gradient at n = 500: {ours * 1e3:.2f} ms, {ours / bare:.2f} times potrf + potri (at most 1.6)")
 
 
-def _rate(sample: Callable[[], Any], names: list[str]) -> tuple[float, float]:
-    """The smallest bulk ESS, and the seconds that it took."""
+def _timed[T](call: Callable[[], T]) -> tuple[T, float]:
+    begun = time.perf_counter()
+    return call(), time.perf_counter() - begun
+
+
+def _least_ess(tree: Any, names: list[str] | None = None) -> float:
     import arviz as az
 
-    begun = time.perf_counter()
-    posterior = sample()
-    seconds = time.perf_counter() - begun
-    ess = az.ess(posterior, var_names=names or None)
-    return min(float(ess[name].min()) for name in ess.data_vars), seconds
+    return min(float(ess.min()) for ess in az.ess(tree, var_names=names).data_vars.values())
 
 
 def _against_plain(name: str, model: bk.Model, plain: Any, draws: int, required: float) -> None:
-    """Our time includes the point fit and every step to the finished posterior; PyMC's excludes compiling."""
+    """Our time covers the point fit and all that follows. PyMC's leaves out its compiling, and its tuning."""
     import nutpie
 
-    ess, seconds = _rate(lambda: model.sample(random_seed=1, progressbar=False).idata, [])
+    posterior, seconds = _timed(lambda: model.sample(random_seed=1, progressbar=False))
+    ess = _least_ess(posterior.idata)
     print(f"{name}: bayeskrig, ESS {ess:.0f} in {seconds:.1f} s", flush=True)
-    begun = time.perf_counter()
-    compiled = nutpie.compile_pymc_model(plain)
-    compiling = time.perf_counter() - begun
+    compiled, compiling = _timed(lambda: nutpie.compile_pymc_model(plain))
     settings = {"draws": draws, "tune": min(draws, 400), "chains": 2, "seed": 1, "progress_bar": False}
     with blas_threads():
-        plain_ess, plain_seconds = _rate(
-            lambda: nutpie.sample(compiled, **settings), ["beta", "reach", "noise"]
-        )
-    print(f"{name}: PyMC, ESS {plain_ess:.0f} in {plain_seconds:.1f} s ({compiling:.0f} s to compile)")
-    print(f"{name}: {ess / seconds / (plain_ess / plain_seconds):.1f} times the ESS a second (≥ {required})")
+        trace, whole = _timed(lambda: nutpie.sample(compiled, **settings))
+    kept, tuning = (float(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats"))
+    plain_ess, drawing = _least_ess(trace, ["beta", "reach", "noise"]), whole * kept / (kept + tuning)
+    print(f"{name}: PyMC, ESS {plain_ess:.0f} in {drawing:.1f} s", end=" ")
+    print(f"(and {compiling:.0f} s to compile, {whole - drawing:.0f} s to tune)")
+    print(f"{name}: {ess / seconds / (plain_ess / drawing):.1f} times the ESS a second (≥ {required})")
 
 
 def meuse() -> None:
     """The same priors on the covariance, written as a plain pm.MvNormal model."""
-    import pymc as pm
+    from plain_pymc import exponential
 
-    data = bk.datasets.meuse()
-    model = bk.Model("log(zinc) ~ sqrt(dist)", data, coords=("x", "y"))
-    variance, reach, noise = (p.prior.parameters for p in model._covariance.space.parameters)
-    distance, design = cdist(data[["x", "y"]], data[["x", "y"]]), np.c_[np.ones(155), np.sqrt(data.dist)]
-    with pm.Model() as plain:
-        field = pm.Gamma("variance", **variance) * pm.math.exp(-distance / pm.LogNormal("reach", **reach))
-        covariance = field + pm.Gamma("noise", **noise) * np.eye(155)
-        pm.MvNormal(
-            "z", design @ pm.Normal("beta", 0, 20, shape=2), covariance, observed=np.log(data.zinc.values)
-        )
-    _against_plain("Meuse", model, plain, 2000, 15)
+    model = bk.Model("log(zinc) ~ sqrt(dist)", bk.datasets.meuse(), coords=("x", "y"))
+    _against_plain("Meuse", model, exponential(model), 1000, 15)
 
 
 def jura() -> None:
     """A three-response LMC at the 259 training sites. Plain PyMC gets a short run, which is still long."""
-    import pymc as pm
-    import pytensor.tensor as pt
+    from plain_pymc import coregionalization
 
     data = bk.datasets.jura().query("split == 'train'")
     model = bk.Model("log(Cd) + log(Ni) + log(Zn) ~ 1", data, coords=("Xloc", "Yloc"))
-    distance, values = (
-        cdist(data[["Xloc", "Yloc"]], data[["Xloc", "Yloc"]]),
-        np.log(data[["Cd", "Ni", "Zn"]].values),
-    )
-    with pm.Model() as plain:
-        root, _, _ = pm.LKJCholeskyCov(
-            "root", n=3, eta=2, sd_dist=pm.HalfNormal.dist(1, shape=3), store_in_trace=False
-        )
-        reach = pm.LogNormal("reach", **model._covariance.domain.range_prior().parameters, shape=3)
-        parts = [
-            pt.linalg.kron(pt.outer(root[:, k], root[:, k]), pt.exp(-distance / reach[k])) for k in range(3)
-        ]
-        noise = pt.diag(pt.repeat(pm.HalfNormal("noise", 0.6, shape=3) ** 2, len(data)))
-        mean = pt.repeat(pm.Normal("beta", values.mean(axis=0), 5), len(data))
-        pm.MvNormal("z", mean, sum(parts) + noise, observed=values.T.ravel())
-    _against_plain("Jura", model, plain, 100, 4)
+    _against_plain("Jura", model, coregionalization(model), 70, 4)
 
 
 def _process(arguments: list[str], cache: str) -> tuple[float, float]:
-    """Seconds, and the peak memory in GB of the process with its children, with caches in this folder."""
-    import psutil
-
+    """Seconds and GB of a Python process, with its caches in this folder."""
     caches = {"NUMBA_CACHE_DIR": cache, "MPLCONFIGDIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-    begun, peak = time.perf_counter(), 0
-    child = psutil.Popen([sys.executable, *arguments], env=os.environ | caches, stdout=subprocess.DEVNULL)
-    while child.poll() is None:
-        try:
-            peak = max(peak, sum(p.memory_info().rss for p in (child, *child.children(recursive=True))))
-        except psutil.Error:
-            continue
-        time.sleep(0.05)
-    if child.returncode:
-        raise RuntimeError(f"{arguments} failed")
-    return time.perf_counter() - begun, peak / 1e9
+    return measure.process([sys.executable, *arguments], env=os.environ | caches)
 
 
 def first_draw() -> None:
