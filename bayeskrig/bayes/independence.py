@@ -43,7 +43,7 @@ def run(
     size, worth, begun = target.space.size, _WORTH_IF_CHEAP if cheap else _WORTH, time.perf_counter()
     for _ in range(_TIMED):
         target(np.zeros(size))
-    each, tailor = (time.perf_counter() - begun) / _TIMED, Tailor(size, rng)
+    each, tailor = (time.perf_counter() - begun) / _TIMED, Tailor(size, settings.chains * settings.draws, rng)
     tailored = _adapt(tailor, target, each, settings)
     for attempt in range(_ATTEMPTS):
         if tailored.efficiency < _LEAST_EFFICIENCY:
@@ -68,7 +68,7 @@ def run(
 
 def _adapt(tailor: Tailor, target: Target, each: float, settings: chains.Settings) -> Tailored:
     """The pilot rounds, on the workers that will run the chains. `each` is the seconds of one density."""
-    rounds, client = tailor.schedule(settings.chains * settings.draws), active_client()
+    rounds, client = tailor.schedule, active_client()
     seconds = each * (sum(rounds) + 2.5 * settings.chains * settings.draws)
     pool = Pool(partial(_values, target), client, processes(seconds, settings.cores))
     shown = settings.progressbar and each * sum(rounds) > PATIENCE and not in_worker()
@@ -83,7 +83,7 @@ def _adapt(tailor: Tailor, target: Target, each: float, settings: chains.Setting
                 progress.advance(task, len(values))
             return np.concatenate(found)
 
-        tailored = tailor.adapt(log_density, rounds)
+        tailored = tailor.adapt(log_density)
         progress.update(task, total=len(tailored.points))
     return tailored
 

@@ -15,8 +15,8 @@ from bayeskrig.data.arrays import Floats
 
 _DEFENCE_SHARE, _DEFENCE_WIDTH, _DEFENCE_DEGREES = 0.2, 1.5, 3.0
 _FLATTENING = 0.8
-# The efficiency at which further rounds no longer repay their cost.
-_GOOD = 0.5
+# The efficiencies at which further rounds no longer repay their cost: after four short ones, and after two.
+_GOOD, _EXCELLENT = 0.5, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +84,13 @@ def efficiency(log_weights: Floats) -> float:
 
 
 class Tailor:
-    """Adapts a proposal to a density that is roughly a standard normal, and keeps every evaluation."""
+    """Adapts a proposal to a density that is roughly a standard normal, and keeps every evaluation.
 
-    def __init__(self, size: int, rng: np.random.Generator) -> None:
-        self._size, self._rng = size, rng
+    `size` is the density's dimension, and `draws` the number that all the chains are to make.
+    """
+
+    def __init__(self, size: int, draws: int, rng: np.random.Generator) -> None:
+        self._size, self._draws, self._rng = size, draws, rng
         self.proposal = Proposal.defended(np.ones(1), np.zeros((1, size)), 1.2 * np.eye(size)[None])
         self._rounds: list[tuple[Proposal, int]] = []
         self.points, self._values, self._pooled = np.empty((0, size)), np.empty(0), np.empty(0)
@@ -113,27 +116,31 @@ class Tailor:
         second = np.sum(weights * np.exp(target - self.proposal.log_density(self.points)))
         return Tailored(self.proposal, float(min(1 / second, 1.0)), self.points, weights)
 
-    def schedule(self, draws: int) -> list[int]:
-        """The sizes of the rounds, for chains of this many draws in all.
+    @property
+    def schedule(self) -> list[int]:
+        """The sizes of the rounds.
 
         A thin tail that the rounds miss is found by the chains, which must then be run again. So long chains
         in many dimensions get long final rounds.
         """
         short = 100 + 30 * self._size
-        return [short] * 3 + [max(short, min(10 * self._size**2, draws // 4))] * 5
+        return [short] * 3 + [max(short, min(10 * self._size**2, self._draws // 4))] * 5
 
-    def adapt(self, log_density: Callable[[Floats], Floats], rounds: list[int]) -> Tailored:
-        """It stops early if it is hopeless, or good where short rounds are enough to tell."""
-        for done, count in enumerate(rounds, start=1):
+    def adapt(self, log_density: Callable[[Floats], Floats]) -> Tailored:
+        for count in self.schedule:
             fresh = self.proposal.draw(count, self._rng)
             self.absorb(fresh, log_density(fresh))
-            found = self.result()
-            hopeless = found.efficiency == 0 or (done >= 5 and found.efficiency < 0.03)
-            good = done >= 4 and found.efficiency > _GOOD and count == rounds[0]
-            if hopeless or good or done == len(rounds):
+            if self._settled((found := self.result()).efficiency):
                 break
             self.refit()
         return found
+
+    def _settled(self, efficiency: float) -> bool:
+        done, schedule = len(self._rounds), self.schedule
+        hopeless = efficiency == 0 or (done >= 5 and efficiency < 0.03)
+        good = done >= 4 and efficiency > _GOOD and schedule[-1] == schedule[0]
+        excellent = done >= 2 and efficiency > _EXCELLENT and 2 * len(self.points) >= self._draws
+        return hopeless or good or excellent or done == len(schedule)
 
 
 def _refit(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposal:
