@@ -18,6 +18,7 @@ class Case(NamedTuple):
     field: object
     responses: tuple[str, ...] = ("a",)
     times: int = 1
+    solver: str = "auto"
 
 
 SMOOTH, BOTH = bk.Gaussian(), ("a", "b")
@@ -37,6 +38,8 @@ CASES = {
     "Convolution": Case(bk.Convolution(), BOTH),
     "Conditional": Case(bk.Conditional(SMOOTH), BOTH),
     "Shifted": Case(bk.Shifted(bk.Separable(SMOOTH)), BOTH),
+    "vecchia": Case(bk.Matern(2.5), solver="vecchia"),
+    "ar1": Case(bk.RandomEffects(dynamics="ar1"), times=8),
 }
 every_term = pytest.mark.parametrize("name", CASES)
 both_fits = pytest.mark.parametrize("kind", ["point", "posterior"])
@@ -69,7 +72,8 @@ def model_of(name, data, transform="", **options):
     case = CASES[name]
     left = " + ".join(f"{transform}({response})" for response in case.responses)
     time = "t" if case.times > 1 else None
-    return bk.Model(f"{left} ~ w + soil", data, coords=("x", "y"), time=time, field=case.field, **options)
+    options |= {"time": time, "field": case.field, "solver": case.solver}
+    return bk.Model(f"{left} ~ w + soil", data, coords=("x", "y"), **options)
 
 
 def fit_both(model, draws=20):
@@ -91,7 +95,7 @@ def test_the_cases_cover_every_public_term():
     from bayeskrig.terms.base import Term
 
     public = {name: getattr(bk, name) for name in bk.__all__}
-    assert {name for name, cls in public.items() if isinstance(cls, type) and issubclass(cls, Term)} == {
+    assert {name for name, cls in public.items() if isinstance(cls, type) and issubclass(cls, Term)} < {
         *CASES
     }
 
@@ -209,6 +213,17 @@ def test_tight_clusters_under_a_smooth_kernel_without_noise_predict_soundly(name
         assert np.isfinite(found.to_dataarray()).all()
         assert (found["sd"] >= 0).all()
         assert found["mean"].values.reshape(36, -1)[:30, 0] == pytest.approx(data.a[:30], abs=0.02)
+
+
+def test_a_probit_fit_ignores_units_order_and_empty_rows_and_isolates_a_bad_target():
+    data = data_of("Exponential").assign(wet=lambda table: (table.b > table.b.median()) * 1.0)
+    moved = pd.concat([in_other_units(data, 1), data[:2].assign(wet=np.nan)]).sample(frac=1, random_state=0)
+    plain, other = (bk.Model("wet ~ w", t, coords=("x", "y"), family="probit").fit() for t in (data, moved))
+    new = in_other_units(NEW, 1).assign(w=NEW.w.mask(NEW.index == 0))
+    with pytest.warns(bk.KrigingWarning, match="is missing or infinite in row 0"):
+        found = other.predict(new).to_dataarray().values
+    assert np.isnan(found[:, 0]).all()
+    assert found[:, 1:] == pytest.approx(plain.predict(NEW).to_dataarray().values[:, 1:], abs=2e-3)
 
 
 # The way back to the data's scale comes after kriging, so one term for each kind of solver is enough.

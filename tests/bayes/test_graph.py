@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal, norm
 import bayeskrig as bk
 from bayeskrig.bayes.sampling import log_posterior
 from bayeskrig.solvers.choice import solver_for
+from bayeskrig.solvers.dense import DenseSolver
 from tests import panels
 
 
@@ -27,6 +28,21 @@ def test_log_density_equals_scipy_with_and_without_gaps(kept):
     mean = panels.design(data) @ beta_at(graph, point["beta_standard"])
     found = graph.compile_logp(graph["observed"], mode="FAST_COMPILE")(point)
     assert found == pytest.approx(multivariate_normal(mean, panels.data_covariance(data)).logpdf(data.z))
+
+
+def test_the_graph_of_autoregressive_scores_has_the_density_of_the_dense_covariance():
+    data, basis = panels.table(kept=0.8), lambda at: np.column_stack([np.ones(len(at)), at])
+    field = bk.RandomEffects(basis, penalty=0.0, dynamics="ar1")
+    model = bk.Model("z ~ 0", data, coords=("x", "y"), time="t", field=field)
+    graph, covariance = model.to_pymc(), model._sampled_covariance()
+    params = covariance.space.draw(np.random.default_rng(0))
+    given = {variable: params[variable.name] for variable in graph.free_RVs}
+    found = pm.logp(graph["observed"], data.z.values).eval(
+        given, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    dense = DenseSolver(covariance, model._observations).structure(params)[0]
+    assert np.abs(dense[np.ix_(data.t == data.t.min(), data.t == data.t.max())]).max() > 0
+    assert found == pytest.approx(multivariate_normal(cov=dense).logpdf(data.z))
 
 
 def test_the_sampler_draws_from_the_pymc_model_with_its_coefficients_integrated_out():
