@@ -2,12 +2,16 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 # Below this size threads cost more than they save, and far more on a busy machine.
 _SMALL = 700
+# NumPy's and SciPy's wheels each carry a BLAS, whose idle threads spin. Calls that alternate between the two
+# are then slower on all cores than on one, until the matrices are this large.
+_LARGE = 2500
 
 
 @cache
@@ -21,5 +25,9 @@ def is_small(size: int) -> bool:
 
 
 def blas_threads(size: int = 0) -> AbstractContextManager[Any]:
-    """One thread for small matrices, and the user's own setting for large ones."""
-    return _controller().limit(limits=1, user_api="blas") if is_small(size) else nullcontext()
+    """One thread for small matrices, the user's own setting for large ones, and SciPy's alone in between."""
+    if is_small(size):
+        return _controller().limit(limits=1, user_api="blas")
+    paths = [library.filepath for library in _controller().select(user_api="blas").lib_controllers]
+    own = [path for path in paths if {"numpy", "numpy.libs"} & {*Path(path).parts[-3:-1]}]
+    return _controller().select(filepath=own).limit(limits=1) if size < _LARGE and own else nullcontext()

@@ -1,0 +1,17 @@
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS)
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from bayeskrig.threads import blas_threads
+
+
+def counts():
+    return sorted(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+
+
+def test_one_library_at_most_keeps_its_threads_at_middling_sizes():
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        for size, threaded in ((100, 0), (1000, 1), (5000, len(before))):
+            with blas_threads(size):
+                assert counts().count(2) == threaded
+            assert counts() == before
