@@ -154,7 +154,9 @@ class Model:
         """
         method = self._method(method)
         rng = options.generator(0 if random_seed is None else random_seed)
-        with blas_threads(len(self._covariance.domain.sites) * len(self.responses)):
+        # The Vecchia kernels have threads of their own, which those of BLAS would only hinder.
+        size = 0 if self._covariance.neighbours else len(self._covariance.domain.sites) * len(self.responses)
+        with blas_threads(size):
             estimator = self._family.estimators[method]
             point = PointFit(
                 self, method, in_two_stages(estimator, self._covariance, self._observations, rng)

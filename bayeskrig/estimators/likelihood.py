@@ -17,6 +17,10 @@ from bayeskrig.regression import Treatment
 from bayeskrig.solvers.choice import solver_for
 from bayeskrig.terms.multivariate.checks import scarcity, warn_of_unseen_ties
 
+# With this many values, the search stops once a step gains about a thousandth in the log-likelihood or less.
+# Polishing beyond that takes as long again.
+_MANY = 10_000
+
 
 def maximum_likelihood(
     covariance: Covariance,
@@ -42,7 +46,8 @@ def search_likelihood(
     if start is None:
         start = max(starts(covariance.space), key=objective)
     notes = scarcity(covariance, observations)
-    climb = partial(maximise, objective, covariance.space, prior=prior or bool(notes))
+    precision = 1e-12 if len(observations) < _MANY else 1e-8
+    climb = partial(maximise, objective, covariance.space, prior=prior or bool(notes), precision=precision)
     optimum = climb(start)
     for search in (search for term in covariance.terms for search in term.searches()):
         trials = (optimum.params | trial | covariance.space.fixed for trial in search(optimum.params))
