@@ -29,10 +29,12 @@ class Domain:
     @classmethod
     def of(cls, observations: Observations, responses: tuple[str, ...]) -> "Domain":
         points = observations.points
-        _, first = np.unique(observations.site, return_index=True)
+        first = np.full(observations.site.max() + 1, len(points))
+        np.minimum.at(first, observations.site, np.arange(len(points)))
         variance = [_residual_variance(observations, points.response == j) for j in range(len(responses))]
         magnitudes = {k: float(np.sqrt(np.mean(x**2))) or 1.0 for k, x in points.covariates.items()}
-        return cls(responses, points[first], len(np.unique(points.time)), np.array(variance), magnitudes)
+        times = int(np.count_nonzero(np.bincount(points.time)))
+        return cls(responses, points[first[first < len(points)]], times, np.array(variance), magnitudes)
 
     @property
     def n_responses(self) -> int:
@@ -81,10 +83,11 @@ class Domain:
 
 
 def _residual_variance(observations: Observations, chosen: Any) -> float:
+    chosen = slice(None) if chosen.all() else chosen
     values, design = observations.values[chosen], observations.design[chosen]
     norms = np.linalg.norm(design, axis=0)
     design = design[:, norms > 0] / norms[norms > 0]
-    residuals = values - design @ np.linalg.lstsq(design, values)[0]
+    residuals = values - design @ np.linalg.lstsq(design, values)[0] if design.size else values
     variance = residuals @ residuals / max(len(values) - design.shape[1], 1)
     # A regression that fits exactly must still leave the priors a scale.
     return float(max(variance, 1e-12 * values.var())) or 1.0

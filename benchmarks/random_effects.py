@@ -130,14 +130,15 @@ def million(sites: int = 1_000_000) -> None:
             gram += functions.T @ functions
             cross += functions.T @ values[start : start + 4096]
 
+    # A small fit first, so that imports are not timed.
+    model(cosine_waves()).fit()
     built: list[bk.Model] = []
     least, building = seconds(floor), seconds(lambda: built.append(model(example, basis=basis)))
     fitting = seconds(built[0].fit)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"basis, F'F and F'Z {least:.1f} s; Model() {building:.1f} s; fit() {fitting:.1f} s")
-    print(
-        f"fit() takes {fitting / least:.1f} times the floor (target 3); peak memory {peak:.1f} GB (target 4)"
-    )
+    print(f"times the floor: fit() {fitting / least:.1f}, both {(building + fitting) / least:.1f} (target 3)")
+    print(f"peak memory {peak:.1f} GB (target 4)")
 
 
 def main(description: str | None, *studies: Callable[..., None]) -> None:

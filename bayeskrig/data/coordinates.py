@@ -1,7 +1,8 @@
 """From the user's coordinates to the space where the model measures distance."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 from typing import Any, Self
 
 import numpy as np
@@ -63,15 +64,14 @@ class Space:
 
     @classmethod
     def around(cls, coords: Floats, geographic: bool) -> Self:
-        coords = _without_repeats(coords)[0]
-        coords = coords[unique_rows(*coords.T)[0]]
+        coords = _distinct(_without_repeats(coords)[0])[0]
         if geographic:
             x, y, z = _on_sphere(coords).mean(axis=0)
             centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         else:
-            centre = (coords.min(axis=0) + coords.max(axis=0)) / 2
-        space = cls(geographic, centre, coords)
-        return cls(geographic, centre, coords[np.unique(space._leaders(coords))])
+            centre = sum(_box(coords)) / 2
+        leads = cls(geographic, centre, coords)._leaders(coords) == np.arange(len(coords))
+        return cls(geographic, centre, coords if leads.all() else coords[leads])
 
     def locate(self, coords: Floats) -> tuple[Floats, Floats]:
         """`position` and `plane` as `Points` defines them."""
@@ -86,12 +86,12 @@ class Space:
     @cached_property
     def extent(self) -> float:
         """The diagonal of the box round the sites."""
-        return float(np.linalg.norm(self._tree.maxes - self._tree.mins))
+        return float(np.linalg.norm(self._corners[1] - self._corners[0]))
 
     def beyond(self, coords: Floats) -> Floats:
         """Each point's distance from the box round the sites."""
         position = self._position(coords)
-        return np.linalg.norm(position - np.clip(position, self._tree.mins, self._tree.maxes), axis=1)
+        return np.linalg.norm(position - np.clip(position, *self._corners), axis=1)
 
     def snap(self, coords: Floats) -> Floats:
         """The coordinates, with those that all but coincide with a training site moved onto it."""
@@ -103,10 +103,16 @@ class Space:
     def merge(self, coords: Floats) -> tuple[Floats, Integers]:
         """The distinct sites among some coordinates, and the site of each."""
         coords, copy_of = _without_repeats(coords)
-        coords = self.snap(coords)
-        first, which = unique_rows(*coords.T)
-        leaders, site = np.unique(self._leaders(coords[first]), return_inverse=True)
-        return coords[first][leaders], site[which][copy_of]
+        sites, which = _distinct(coords)
+        if np.array_equal(sites, self.sites):
+            return sites, which[copy_of]
+        sites, which = _distinct(self.snap(coords))
+        leaders, site = np.unique(self._leaders(sites), return_inverse=True)
+        return sites[leaders], site[which][copy_of]
+
+    @cached_property
+    def _corners(self) -> tuple[Floats, Floats]:
+        return _box(self._position(self.sites))
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -123,14 +129,47 @@ class Space:
 
     def _leaders(self, coords: Floats) -> Integers:
         """For each point, the first of the points that coincide with it."""
-        pairs = KDTree(self._position(coords)).query_pairs(self._tolerance, output_type="ndarray")
-        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(coords), len(coords)))
-        group = connected_components(links, directed=False)[1]
-        return np.unique(group, return_index=True)[1][group]
+        position, leaders = self._position(coords), np.arange(len(coords))
+        # Only points that are close along a line can be close. Its slant keeps the rows of a grid apart.
+        slant = np.sqrt([1, 2, 3][: position.shape[1]])
+        along = position @ (slant / np.linalg.norm(slant))
+        order = np.argsort(along)
+        close = np.flatnonzero(np.diff(along[order]) <= 2 * self._tolerance)
+        if len(close):
+            chosen = np.union1d(order[close], order[close + 1])
+            pairs = KDTree(position[chosen]).query_pairs(self._tolerance, output_type="ndarray")
+            links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(chosen), len(chosen)))
+            group = connected_components(links, directed=False)[1]
+            leaders[chosen] = chosen[np.unique(group, return_index=True)[1][group]]
+        return leaders
+
+
+def _box(points: Floats) -> tuple[Floats, Floats]:
+    """The lowest and highest of each coordinate, column by column, which NumPy does several times faster."""
+    return np.array([column.min() for column in points.T]), np.array([column.max() for column in points.T])
+
+
+def _distinct(coords: Floats) -> tuple[Floats, Integers]:
+    """The distinct rows in sorted order, and which each row is. Scattered sites need one quick sort."""
+    first = np.argsort(coords[:, 0])
+    if np.diff(coords[:, 0][first]).all():
+        which = np.empty(len(first), np.intp)
+        which[first] = np.arange(len(first))
+    else:
+        first, which = unique_rows(*coords.T)
+    return coords.take(first, axis=0), which
 
 
 def _without_repeats(coords: Floats) -> tuple[Floats, Integers]:
-    """The distinct rows, and which each row is. Hashing spares sorting a site once for each of its times."""
+    """Rows that stand for all, and which stands for each, so that no site is sorted once for each time."""
+    copies = np.flatnonzero(reduce(and_, (column == column[:1] for column in coords.T)))
+    if len(copies) > 1 and len(coords) % len(copies) == 0:
+        # A complete table, time by time or site by site.
+        times, sites = len(copies), len(coords) // len(copies)
+        if copies[1] == sites and all((c.reshape(times, sites) == c[:sites]).all() for c in coords.T):
+            return coords[:sites], np.tile(np.arange(sites), times)
+        if copies[1] == 1 and all((c.reshape(sites, times) == c[::times, None]).all() for c in coords.T):
+            return coords[::times], np.repeat(np.arange(sites), times)
     which = pd.factorize(coords[:, 0])[0]
     for column in coords.T[1:]:
         codes, seen = pd.factorize(column)

@@ -82,7 +82,7 @@ class Encoder:
         table = pick(with_coordinates(table, coords, crs), dict.fromkeys([*own, *shared, *sd]))
 
         observed = [~np.isnan(numbers(table[one.response])) for one in parsed]
-        kept = table[np.any(observed, axis=0)]
+        kept = _rows(table, np.any(observed, axis=0))
         if len(kept) < MIN_SITES:
             raise InputError(
                 f"too few sites: the data have {len(kept)} rows with a value of "
@@ -92,12 +92,12 @@ class Encoder:
         space = read_space(kept, coords, crs, geographic)
         transforms, regressions = [], []
         for j, (one, seen) in enumerate(zip(parsed, observed, strict=True)):
-            column = table[one.response][seen]
+            column = _rows(table[one.response], seen)
             transforms.append(transform(one.transform, numbers(column)))
             check_variation(
                 column, read_response(column, transforms[j], binary and j == 0), binary and j == 0
             )
-            regressions.append(Regression.fit(one, require(table[seen], one.columns)))
+            regressions.append(Regression.fit(one, require(_rows(table, seen), one.columns)))
         texts = (formula,) if isinstance(formula, str) else tuple(formula)
         times = labels.distinct(kept[time]) if time else None
         return cls(
@@ -164,13 +164,14 @@ class Encoder:
         if not observed.any():
             raise InputError(f"the data have no value of {listing(self.responses)}. Give at least one.")
         values, blocks, sd = zip(
-            *(self._response(j, table[seen]) for j, seen in enumerate(observed)), strict=True
+            *(self._response(j, _rows(table, seen)) for j, seen in enumerate(observed)), strict=True
         )
 
         any_seen = observed.any(axis=0)
-        kept = require(table[any_seen], self._shared)
-        response, row = np.nonzero(observed)
-        entry = (np.cumsum(any_seen) - 1)[row]
+        kept = require(_rows(table, any_seen), self._shared)
+        row = np.concatenate([np.flatnonzero(seen) for seen in observed])
+        response = np.repeat(np.arange(len(observed)), np.count_nonzero(observed, axis=1))
+        entry = row if any_seen.all() else (np.cumsum(any_seen) - 1)[row]
         sites, site = self.space.merge(read_coordinates(kept, self.coords, self.crs, self.geographic))
         time = (
             np.zeros(len(kept), np.intp)
@@ -178,10 +179,12 @@ class Encoder:
             else labels.match(kept[self.time], self.times)[0]
         )
         covariates = {name: numbers(kept[name])[entry] for name in self.covariates}
+        site, time = site[entry], time[entry]
         position, plane = self.space.locate(sites)
-        site = site[entry]
-        clock = None if self.clock is None else self.clock(self.times)[time[entry]]
-        points = Points(sites[site], position[site], plane[site], response, time[entry], covariates, clock)
+        located = position.take(site, axis=0)
+        places = sites.take(site, axis=0), located, located if plane is position else plane.take(site, axis=0)
+        clock = None if self.clock is None else self.clock(self.times)[time]
+        points = Points(*places, response, time, covariates, clock)
         design = side_by_side(list(blocks), response)
         return Observations(
             points, np.concatenate(values), design, site, row, np.concatenate(sd) if self.sd else None
@@ -199,3 +202,8 @@ class Encoder:
         design = regression.matrix(table)
         regression.check_finite(design, table)
         return values, design, standard_deviations(table[self.sd[j]]) if self.sd else None
+
+
+def _rows(table: Any, chosen: Any) -> Any:
+    """The chosen rows of a table or a column, with no copy if they are all of them."""
+    return table if chosen.all() else table[chosen]

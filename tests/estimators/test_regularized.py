@@ -84,7 +84,7 @@ def test_the_eblup_is_that_of_the_moore_penrose_inverse(noise):
 
 def test_cross_validation_equals_refitting_without_each_fold():
     (table,), bases, functions, values = problem(2, sites=22)
-    fold = assign_folds(table.sites, 4, np.random.default_rng(0))
+    fold = assign_folds(*table.sites.shape, 4, np.random.default_rng(0))
     (trial,) = Search([Table(table.sites, values, fold)], bases, [False]).trials(0, 2.0)
     errors = []
     for out in range(4):
@@ -123,3 +123,14 @@ def test_with_gaps_the_estimate_is_close_to_the_one_from_all_the_data():
     found, expected = (functions @ f.factor @ f.factor.T @ functions.T for f in (fit, whole))
     assert np.linalg.norm(found - expected) < 0.06 * np.linalg.norm(expected)
     assert fit.noise == pytest.approx(whole.noise, rel=0.04)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_sums_over_sites_that_meet_few_functions_are_the_dense_ones(gaps):
+    rng = np.random.default_rng(0)
+    sites, values = np.linspace(0, 0.3, 40)[:, None], rng.normal(size=(40, 3))
+    basis, weights = Bisquare(np.linspace(1, 0, 10), 0.2), (rng.random((40, 3)) > 0.2 * gaps) * 1.0
+    sums = Sums.of([Table(sites, values, np.zeros(40, int), weights if gaps else None)], [basis], 0)
+    functions = basis(sites)
+    assert sums.cross == pytest.approx(functions.T @ (weights * values))
+    assert sums.grams[-1] == pytest.approx(functions.T * weights[:, -1] @ functions)

@@ -81,12 +81,13 @@ class Problem:
 
     @cached_property
     def _fold(self) -> Integers:
-        first, _ = ranks(self.observations.site)
-        fold = np.full(self.observations.site.max() + 1, -1)
+        used = np.flatnonzero(np.bincount(np.concatenate([placement.site for placement in self.placements])))
+        fold = np.full(used[-1] + 1, -1)
         if not self.tuned:
             return fold
-        sites = self.observations.points.coords[first]
-        fold[self.observations.site[first]] = assign_folds(sites, self.term.folds, self.rng)
+        fold[used] = assign_folds(
+            len(used), self.term.domain.sites.coords.shape[1], self.term.folds, self.rng
+        )
         for name, placement in zip(self.term.domain.responses, self.placements, strict=True):
             if len(placement.site) < max(self.term.folds, 4) or np.ptp(fold[placement.site]) == 0:
                 raise InputError(

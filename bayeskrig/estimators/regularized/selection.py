@@ -17,13 +17,13 @@ from bayeskrig.estimators.regularized.sums import Functions, Sums, Table
 _PENALTIES = np.concatenate([[0.0], np.geomspace(1e-5, 1, 40, endpoint=False)])
 
 
-def assign_folds(sites: Floats, folds: int, rng: np.random.Generator) -> Integers:
+def assign_folds(sites: int, dimensions: int, folds: int, rng: np.random.Generator) -> Integers:
     """Random folds of nearly equal size, for distinct sites in sorted order.
 
     The two ends of a line are never held out, so that no fold is judged on extrapolation (section 4.2).
     """
-    inner = slice(1, -1) if sites.shape[1] == 1 else slice(None)
-    fold = np.full(len(sites), -1, np.intp)
+    inner = slice(1, -1) if dimensions == 1 else slice(None)
+    fold = np.full(sites, -1, np.intp)
     fold[inner] = rng.permutation(len(fold[inner])) % folds
     return fold
 

@@ -122,7 +122,8 @@ def _response_sums(
     grams = gram[None] if table.weights is None or times == 1 else np.zeros((times, size, size))
     squares, values, sites = 0.0, 0, 0
     for rows in table.chunks(fold):
-        functions, data = basis(table.sites[rows]), _dense(table.values[rows])
+        (functions, live), data = _nonzero(basis(table.sites[rows])), _dense(table.values[rows])
+        block = np.ix_(live, live) if isinstance(live, np.ndarray) else (live, live)
         if table.weights is None:
             weighted, rooted = data, functions
             values += data.size
@@ -132,11 +133,18 @@ def _response_sums(
             values += int(np.count_nonzero(weights))
             for time in range(times if times > 1 else 0):
                 seen = np.flatnonzero(weights[:, time])
-                grams[time] += (functions[seen].T * weights[seen, time]) @ functions[seen]
-        gram += rooted.T @ rooted
-        cross += functions.T @ weighted
+                grams[time][block] += (functions[seen].T * weights[seen, time]) @ functions[seen]
+        gram[block] += rooted.T @ rooted
+        cross[live] += functions.T @ weighted
         squares, sites = squares + float(np.vdot(weighted, data)), sites + len(rows)
     return gram, grams, cross, squares, values, sites
+
+
+def _nonzero(functions: Floats) -> tuple[Floats, Integers | slice]:
+    """The columns that are not all zero, and which they are. Sorted sites meet few local functions."""
+    if functions[0].all() or (live := np.flatnonzero(functions.any(axis=0))).size > 0.7 * functions.shape[1]:
+        return functions, slice(None)
+    return functions.take(live, axis=1), live
 
 
 def _dense(array: Any) -> Floats:
