@@ -41,8 +41,8 @@ def run(
 ) -> chains.Chain | None:
     """Chains from a density that is roughly a standard normal, or None if a check fails."""
     size, worth, begun = target.space.size, _WORTH_IF_CHEAP if cheap else _WORTH, time.perf_counter()
-    for _ in range(_TIMED):
-        target(np.zeros(size))
+    for k in range(_TIMED):
+        target(np.full(size, (k + 1) / 1000))
     each, tailor = (time.perf_counter() - begun) / _TIMED, Tailor(size, settings.chains * settings.draws, rng)
     tailored = _adapt(tailor, target, each, settings)
     for attempt in range(_ATTEMPTS):

@@ -129,10 +129,14 @@ class Tailor:
     def adapt(self, log_density: Callable[[Floats], Floats]) -> Tailored:
         for count in self.schedule:
             fresh = self.proposal.draw(count, self._rng)
-            self.absorb(fresh, log_density(fresh))
-            if self._settled((found := self.result()).efficiency):
+            self.absorb(fresh, values := log_density(fresh))
+            found = self.result()
+            # Draws outside the support cost nothing, and a variance near zero puts half of them there.
+            merit = found.efficiency / max(np.isfinite(values).mean(), 0.2)
+            if self._settled(merit):
                 break
-            self.refit()
+            if merit <= _EXCELLENT or len(self._rounds) > 3:
+                self.refit()
         return found
 
     def _settled(self, efficiency: float) -> bool:
