@@ -90,9 +90,7 @@ class SplineBasis:
         at_knots, at_added = np.split(_design(knots, knots), [count])
         project = (at_knots @ own).T / count
         interpolation = at_added @ own @ project
-        weights = np.vstack(
-            [np.zeros((len(own) - len(knots), len(added))), -interpolation.T, np.eye(len(added))]
-        )
+        weights = np.pad(np.vstack([-interpolation.T, np.eye(len(added))]), ((knots.shape[1] + 1, 0), (0, 0)))
         weights -= own @ (project @ at_knots @ weights)
         values, vectors = np.linalg.eigh(at_added @ weights)
         kept = values > _FAINTEST * values[-1]

@@ -34,9 +34,11 @@ STUDIES = {
     "stationary": ("a ~ u", bk.Exponential(), 40, 1),
     "lmc": ("a + b ~ 1", bk.LMC(), 25, 1),
     "eof": ("a ~ u", bk.EOF(2, 1.0) + bk.Exponential(), 10, 20),
-    "random_effects": ("a ~ u", bk.RandomEffects(bk.MultiResolution(6), patterns=2), 20, 8),
+    "random_effects": ("a ~ u", bk.RandomEffects(bk.MultiResolution(8), patterns=2), 20, 8),
 }
-KEPT, THINNING, TUNE = 29, 4, 60
+KEPT, TUNE = 19, 80
+# Correlated draws put the truth outside them too often. With 4 for the EOF, the test of the ends fails.
+THINNING = {"stationary": 6, "lmc": 6, "eof": 14, "random_effects": 10}
 NEW_SITES = 10
 # The draws of the control are pulled this far towards their mean, which the test must notice.
 NARROWING = 0.7
@@ -89,7 +91,7 @@ class Pilot:
             table.loc[data.row[own], name] = values[own]
         return self.model._with_data(table).fit()
 
-    def sample(self, point: bk.PointFit, seed: int) -> bk.Posterior:
+    def sample(self, point: bk.PointFit, draws: int, seed: int) -> bk.Posterior:
         """`sample` under the pilot's prior, started from the point fit except on the pilot's own axes."""
         model, own = point.model, point._estimate.covariance.for_sampling(point._estimate.params)[1]
         framed = {p.name for term in self.covariance.terms if term.estimator for p in term.parameters()}
@@ -97,7 +99,7 @@ class Pilot:
         init = bk.PointFit(
             model, point.method, replace(point._estimate, covariance=self.covariance, params=start)
         )
-        return model.sample(KEPT * THINNING, TUNE, 1, init, seed, progressbar=False)
+        return model.sample(draws, TUNE, 1, init, seed, progressbar=False)
 
     def coefficient_prior(self) -> AbstractContextManager[Any]:
         """Within it, every regression has the pilot's prior. No argument sets that of the coefficients."""
@@ -129,7 +131,8 @@ def truths_and_draws(
     fixed: Pilot, posterior: bk.Posterior, params: Params, beta: Floats, values: Floats
 ) -> dict[str, tuple[float, Floats]]:
     """Every row of the posterior's summary, and the joint quantities."""
-    draws = posterior.idata["posterior"].to_dataset().isel(chain=0, draw=slice(None, None, THINNING))
+    thinned = slice(None, None, len(posterior._ensemble.sets) // KEPT)
+    draws = posterior.idata["posterior"].to_dataset().isel(chain=0, draw=thinned)
     truths = {"beta": beta} | {name: q.value for name, q in fixed.covariance.report(params).items()}
     labels, found = {dim: draws[dim].values for dim in draws.dims}, {}
     for name, drawn in draws.data_vars.items():
@@ -137,7 +140,7 @@ def truths_and_draws(
             entries = flatten(str(name), truths[name], drawn.dims[1:], labels)
             pairs = zip(np.ravel(truths[name]), drawn.values.reshape(KEPT, -1).T, strict=True)
             found |= dict(zip(entries, pairs, strict=True))
-    sets = zip(posterior._ensemble.sets[::THINNING], draws["beta"].values, strict=True)
+    sets = zip(posterior._ensemble.sets[thinned], draws["beta"].values, strict=True)
     joint = pd.DataFrame([fixed.joint_quantities(*each, values) for each in sets])
     truth = fixed.joint_quantities(params, beta, values)
     return found | {name: (truth[name], joint[name].values) for name in truth}
@@ -148,7 +151,7 @@ def replicate(study: str, seed: int) -> dict[str, Any]:
     params, beta, values, field = fixed.draw(rng)
     point = fixed.fit(values)
     with fixed.coefficient_prior():
-        posterior = fixed.sample(point, seed)
+        posterior = fixed.sample(point, KEPT * THINNING[study], seed)
         simulated = posterior.simulate(fixed.new[:1], KEPT, random_seed=rng).values.reshape(KEPT, -1)
         bands = {"plug-in": point.predict(fixed.new), "posterior": posterior.predict(fixed.new)}
     found = truths_and_draws(fixed, posterior, params, beta, values)
@@ -185,19 +188,24 @@ def uniformity(ranks: Any, simulations: int = 100_000) -> float:
     return float(np.mean(least <= least[0]))
 
 
+def ends(ranks: Any) -> float:
+    """The p-value of how often the truth lies outside all the draws. `uniformity` sees each end alone."""
+    return stats.binomtest(int(np.isin(ranks, (0, KEPT)).sum()), len(ranks), 2 / (KEPT + 1)).pvalue
+
+
 def report(study: str, results: list[dict[str, Any]]) -> None:
     ranks, control, coverage = (
         pd.DataFrame([r[key] for r in results]) for key in ("ranks", "narrowed", "coverage")
     )
-    table = pd.DataFrame({"p": ranks.apply(uniformity), "p if narrowed": control.apply(uniformity)})
-    least, least_narrowed = np.minimum(len(table) * table.min(), 1)
-    table[f"within the draws ({(KEPT - 1) / (KEPT + 1):.3f})"] = ranks.isin(range(1, KEPT)).mean()
-    print(f"\n{study}, {len(results)} replicates\n{table.to_string(float_format='{:.4f}'.format)}")
-    print(f"Least p times {len(table)} quantities: {least:.3f}, and {least_narrowed:.4f} if narrowed")
+    table, spoilt = (each.apply([uniformity, ends]).T for each in (ranks, control))
+    shown = table.assign(**{"outside the draws": ranks.isin((0, KEPT)).mean()})
+    print(f"\n{study}, {len(results)} replicates\n{shown.to_string(float_format='{:.4f}'.format)}")
+    least, least_spoilt = (min(each.size * each.values.min(), 1) for each in (table, spoilt))
+    print(f"Least p times {table.size} tests: {least:.3f}, and {least_spoilt:.1g} for narrowed draws")
     for name, shares in coverage.items():
         print(f"Coverage of {name} 95% intervals at new sites: {shares.mean():.3f} ({shares.sem():.3f})")
     samplers = pd.Series([result["sampler"] for result in results]).value_counts().to_dict()
-    diverged = sum(result["divergences"] for result in results) / (len(results) * KEPT * THINNING)
+    diverged = sum(result["divergences"] for result in results) / (len(results) * KEPT * THINNING[study])
     print(f"Samplers: {samplers}. Divergent draws: {diverged:.2%}", flush=True)
 
 

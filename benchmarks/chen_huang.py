@@ -1,6 +1,8 @@
 """Chen and Huang's Experiments I to IV beside their published tables, with the posterior added.
 
-python benchmarks/chen_huang.py [I II III IV] [--times 50] [--replicates 100] [--posteriors 30] [--store FILE]
+python benchmarks/chen_huang.py [I II III IV curved] [--times 50] [--replicates 100] [--posteriors 30]
+
+`--setting 0` takes only an experiment's first setting, and `--store FILE` lets a run be resumed.
 """
 
 import argparse
@@ -21,6 +23,7 @@ DESIGNS = {
     "II": designs.experiment_2,
     "III": designs.experiment_3,
     "IV": designs.experiment_4,
+    "curved": designs.curved,
 }
 # One short chain is enough for a mean over replicates. Its Monte Carlo error counts against the posterior.
 CHAIN = {"draws": 150, "tune": 100, "chains": 1, "progressbar": False}
@@ -58,7 +61,7 @@ def others(case: Replicate, rank: int) -> Scores:
 def replicate(experiment: str, setting: object, times: int, posteriors: int, seed: int) -> Scores:
     case, rank = simulate(experiment, setting, times, seed), FIXED_RANK[experiment]
     point = case.model(bk.EOF() + bk.Exponential()).fit()
-    found = library(case, point, rank) | ({} if experiment == "IV" else others(case, rank))
+    found = library(case, point, rank) | ({} if experiment in ("IV", "curved") else others(case, rank))
     if seed < posteriors:
         found["Posterior"] = case.score_fit(point.model.sample(init=point, random_seed=seed, **CHAIN))
     return found
@@ -90,15 +93,17 @@ def against_ecm(results: list[Scores]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiments", nargs="*", default=list(DESIGNS), metavar="I II III IV")
+    parser.add_argument("experiments", nargs="*", default=list(DESIGNS), metavar=" ".join(DESIGNS))
     parser.add_argument("--times", type=int, default=50, help="T: the paper has 50 and 100, but 50 in IV")
+    parser.add_argument("--setting", type=int, help="the index of the one setting to run")
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--posteriors", type=int, default=30, help="replicates that are also sampled")
     parser.add_argument("--store", type=Path, help="a file of results to resume from and add to")
     args = parser.parse_args()
     for experiment in args.experiments:
         times = 50 if experiment == "IV" else args.times
-        for setting in SETTINGS[experiment]:
+        settings = SETTINGS[experiment]
+        for setting in settings if args.setting is None else [settings[args.setting]]:
             name = label(experiment, setting, times)
             one = partial(replicate, experiment, setting, times, args.posteriors)
             results = replicates.run(name, one, range(args.replicates), args.store)

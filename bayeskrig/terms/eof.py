@@ -37,7 +37,8 @@ class EOF(Scored):
     The posterior keeps the point fit's rank and smoothing; `smoothing=Prior(...)` samples α instead. Each of
     its components is an amplitude times a shape. `variance` is the prior of the squared amplitudes, by
     default scaled to the data. The shapes' weights on the spline basis are Gaussian, with the paper's penalty
-    as their precision, and `pin` removes their freedom of scale, sign and rotation.
+    as their precision, and `pin` removes their freedom of scale, sign and rotation. Between the sites, each
+    draw also departs from its splines: see `eof_between`.
 
     `dynamics="ar1"` makes the scores autoregressive, with the lag-one correlation `autocorrelation`.
     """

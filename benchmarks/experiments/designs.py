@@ -129,6 +129,15 @@ def experiment_4(autocorrelation: float, times: int, rng: np.random.Generator) -
     )
 
 
+def curved(_: None, times: int, rng: np.random.Generator) -> Replicate:
+    """Not the paper's: Experiment III with two random Matérn patterns (ν = 3/2), and 30 random sites."""
+    places = square(34, rng)[4:]
+    distance = cdist(places, places)
+    root = np.linalg.cholesky((1 + distance / 0.3) * np.exp(-distance / 0.3) + 1e-9 * np.eye(len(places)))
+    loadings = root @ rng.standard_normal((len(places), 2)) * [1, 0.6]
+    return centred(places, 30, loadings @ loadings.T + 0.16 * np.exp(-distance), times, rng)
+
+
 def square(sites: int, rng: np.random.Generator) -> Floats:
     """The corners of the unit square, random sites within it, and then the cells."""
     return np.vstack([lattice([0, 1], [0, 1]), rng.random((sites - 4, 2)), lattice(*[_midpoints(14)] * 2)])

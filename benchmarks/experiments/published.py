@@ -5,12 +5,13 @@ Experiment III, and otherwise 1, where their own method does best. The stationar
 Only Table 8 gives an AMSE under cross-validation.
 """
 
-FIXED_RANK = {"I": 1, "II": 1, "III": 2, "IV": 1}
+FIXED_RANK = {"I": 1, "II": 1, "III": 2, "IV": 1, "curved": 2}
 SETTINGS = {
     "I": [(2, 0.05), (2, 0.5), (2, 2)],
     "II": [(10, 1), (4, 1), (1, 1)],
     "III": [None],
     "IV": [0.0, 0.1, 0.5, 0.9],
+    "curved": [None],
 }
 METHODS = ("ECM", "Method I", "Method II", "Method III")
 _NONE = (None, None, None)
