@@ -82,16 +82,21 @@ def test_numbers_of_everyday_size_have_no_exponent():
 
 def test_a_notebooks_progress_bar_moves_and_then_vanishes_even_after_an_error(monkeypatch):
     shown = []
-    handle = SimpleNamespace(update=lambda bundle, raw: shown.append(bundle["text/html"]))
-    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=lambda *_, **__: handle))
+
+    def display(bundle, **_):
+        shown.append(bundle["text/html"])
+        return SimpleNamespace(update=display)
+
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
 
     def work():
         with NotebookProgress() as progress:
             task = progress.add_task("Sampling", total=1000)
             for done in (1, 2, 500):
                 progress.update(task, completed=done)
+            progress.advance(task, 250)
             raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError):
         work()
-    assert [html.rpartition(" ")[2] for html in shown] == ["0%", "50%", ""]
+    assert [html.rpartition(" ")[2] for html in shown] == ["0%", "50%", "75%", ""]

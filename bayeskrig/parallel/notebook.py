@@ -1,45 +1,43 @@
 """A progress bar for notebooks. Rich's needs ipywidgets there, and stays in the stored notebook."""
 
 from html import escape
-from typing import Any, Self
+from typing import Any
+
+from rich.progress import Progress, TaskID
 
 
-class NotebookProgress:
-    """The part of `rich.progress.Progress` that serves one task. The bar vanishes when it stops."""
+class NotebookProgress(Progress):
+    """Rich keeps the count, and the browser draws it. The bar vanishes when it stops."""
 
     def __init__(self) -> None:
-        self._label, self._total, self._shown = "", 1, ""
+        super().__init__(disable=True)
+        self._shown = ""
         self._handle: Any = None
 
-    def __enter__(self) -> Self:
-        return self
+    def update(self, task_id: TaskID, **changes: Any) -> None:
+        super().update(task_id, **changes)
+        self.refresh()
 
-    def __exit__(self, *_: object) -> None:
-        self.stop()
+    def advance(self, task_id: TaskID, advance: float = 1) -> None:
+        self.update(task_id, advance=advance)
 
-    def add_task(self, label: str, total: int, completed: int = 0) -> int:
-        from IPython.display import display
-
-        self._label, self._total = label, total
-        self._handle = display(_bundle(""), raw=True, display_id=True)
-        self.update(0, completed)
-        return 0
-
-    def start(self) -> None:
-        """Nothing is left to do: the bar appears with its task."""
-
-    def update(self, task: int, completed: int) -> None:
-        percent = 100 * completed // self._total
-        self._show(f'{escape(self._label)} <progress max="100" value="{percent}"></progress> {percent}%')
+    def refresh(self) -> None:
+        self._show("<br>".join(_bar(task.description, int(task.percentage)) for task in self.tasks))
 
     def stop(self) -> None:
         self._show("")
 
     def _show(self, html: str) -> None:
-        if html != self._shown:
-            self._shown = html
-            self._handle.update(_bundle(html), raw=True)
+        from IPython.display import display
+
+        if html == self._shown:
+            return
+        self._shown, bundle = html, {"text/html": html, "text/plain": ""}
+        if self._handle is None:
+            self._handle = display(bundle, raw=True, display_id=True)
+        else:
+            self._handle.update(bundle, raw=True)
 
 
-def _bundle(html: str) -> dict[str, str]:
-    return {"text/html": html, "text/plain": ""}
+def _bar(label: str, percent: int) -> str:
+    return f'{escape(label)} <progress max="100" value="{percent}"></progress> {percent}%'

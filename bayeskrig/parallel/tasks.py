@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from bayeskrig.errors import collected_warnings, warn
-from bayeskrig.parallel.notebook import NotebookProgress
 from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
 
 # Work that is expected to take longer than this many seconds shows its progress.
@@ -44,6 +43,8 @@ def with_progress[R](results: Iterable[R], total: int, label: str) -> Iterator[R
 def progress_bar(shown: bool = True) -> Any:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
+
+    from bayeskrig.parallel.notebook import NotebookProgress
 
     console = Console(stderr=True)
     if shown and console.is_jupyter:
