@@ -53,7 +53,7 @@ def isotropic(train: pd.DataFrame, test: pd.DataFrame) -> Figures:
 
 
 def posterior(train: pd.DataFrame, test: pd.DataFrame) -> Figures:
-    fit = build(train).sample(draws=400, chains=2, random_seed=0, progressbar=False)
+    fit = build(train).sample(draws=450, chains=2, random_seed=0, progressbar=False)
     return scored(fit, test) | {"ess": fit.summary()["ess_bulk"].min()}
 
 

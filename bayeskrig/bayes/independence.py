@@ -29,7 +29,7 @@ LARGEST = 20
 _LEAST_EFFICIENCY = 0.1
 # Proposals are thinned until a draw is worth this share of an independent one: more where they are cheap
 # beside the work on a kept draw. Chains worth less than the last share have stuck.
-_WORTH_IF_CHEAP, _WORTH, _LEAST_WORTH = 0.55, 0.35, 0.14
+_WORTH_IF_CHEAP, _WORTH, _LEAST_WORTH = 0.55, 0.45, 0.14
 _BURN = 10
 _ATTEMPTS = 3
 # The densities that are timed, and the seconds of work in one piece of a pilot round.
