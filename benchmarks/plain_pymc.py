@@ -38,7 +38,7 @@ def coregionalization(twin: bk.Model) -> pm.Model:
             pt.linalg.kron(pt.outer(root[:, k], root[:, k]), pt.exp(-distance / reach[k]))
             for k in range(count)
         ]
-        noise = pt.diag(pt.repeat(pm.HalfNormal("noise", values.std(axis=1)) ** 2, len(sites)))
+        noise = pt.diag(pt.repeat(pm.Gamma("noise", 0.5, 0.5 / values.var(axis=1)), len(sites)))
         mean = pt.repeat(pm.Normal("beta", values.mean(axis=1), 5), len(sites))
         pm.MvNormal("z", mean, sum(parts) + noise, observed=data.values)
     return model

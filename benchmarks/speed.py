@@ -74,6 +74,25 @@ def _against_plain(name: str, model: bk.Model, plain: Any, draws: int, required:
     print(f"{name}: PyMC, ESS {plain_ess:.0f} in {drawing:.1f} s", end=" ")
     print(f"(and {compiling:.0f} s to compile, {whole - drawing:.0f} s to tune)")
     print(f"{name}: {ess / seconds / (plain_ess / drawing):.1f} times the ESS a second (≥ {required})")
+    print(
+        f"{name}: means and interval ends differ by at most {_disagreement(posterior.idata, trace):.1f} MCSE"
+    )
+
+
+def _disagreement(ours: Any, plain: Any) -> float:
+    """The largest difference in the error's variance and the first range, in Monte Carlo standard errors."""
+    import arviz as az
+
+    first_range, found = next(name for name in ours["posterior"].data_vars if name.endswith("_range")), []
+    for names in (("noise_variance", "noise"), (first_range, "reach")):
+        pair = [
+            np.atleast_3d(tree["posterior"][k])[..., 0] for tree, k in zip((ours, plain), names, strict=True)
+        ]
+        found.append((pair[0].mean() - pair[1].mean()) / np.hypot(*(az.mcse(draws) for draws in pair)))
+        for prob in (0.025, 0.975):
+            error = np.hypot(*(az.mcse(draws, method="quantile", prob=prob) for draws in pair))
+            found.append((np.quantile(pair[0], prob) - np.quantile(pair[1], prob)) / error)
+    return float(np.abs(found).max())
 
 
 def meuse() -> None:
