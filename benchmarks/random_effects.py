@@ -1,6 +1,6 @@
 """The closed form of RandomEffects on the examples of Tzeng and Huang, beside the published figures.
 
-python benchmarks/random_effects.py table1|table2|table3 [--replicates N]
+python benchmarks/random_effects.py table1|table2|table3|table3_at_sites [--replicates N]
 python benchmarks/random_effects.py selection|million [--sites N]
 """
 
@@ -47,9 +47,9 @@ def model(example: Simulation, *, known: bool = False, **options: Any) -> bk.Mod
     return bk.Model(formula, example.data, coords=example.coords, time="time", field=field, noise=noise)
 
 
-def mspe(example: Simulation, fit: Any) -> float:
-    """(4.6) as a mean over responses and over the data's own grid, which the published tables match."""
-    truth = example.field(example.data.query("time == 0"))
+def mspe(example: Simulation, fit: Any, at_sites: bool = False) -> float:
+    """(4.6) as a mean over responses, by the midpoint rule or over the data's own grid, edges included."""
+    truth = example.field(example.data.query("time == 0") if at_sites else CELLS)
     return float(
         np.mean((fit.predict(truth)["mean"].values - truth[list(example.responses)].to_numpy()) ** 2)
     )
@@ -89,7 +89,7 @@ def table2(replicates: int = 100) -> None:
         beside(name, found, published)
 
 
-def table3(replicates: int = 100) -> None:
+def table3(replicates: int = 100, at_sites: bool = False) -> None:
     """Many times average out by themselves, so they get fewer replicates."""
     for column, times in enumerate(TIMES):
         errors: dict[int, list[float]] = {folds: [] for folds in TABLE_3}
@@ -98,9 +98,14 @@ def table3(replicates: int = 100) -> None:
             for folds, found in errors.items():
                 options = {"folds": folds} if folds else {"penalty": 0}
                 fit = model(example, known=True, basis=example.bases[2], **options).fit()
-                found.append(mspe(example, fit))
+                found.append(mspe(example, fit, at_sites))
         for folds, found in errors.items():
             beside(f"T = {times}, {f'{folds} folds' if folds else 'τ = 0'}", found, TABLE_3[folds][column])
+
+
+def table3_at_sites(replicates: int = 100) -> None:
+    """The paper does not say how it integrates, and the basis errs most at the edges."""
+    table3(replicates, at_sites=True)
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -154,4 +159,4 @@ def main(description: str | None, *studies: Callable[..., None]) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, table1, table2, table3, selection, million)
+    main(__doc__, table1, table2, table3, table3_at_sites, selection, million)

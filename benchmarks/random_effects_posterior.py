@@ -103,7 +103,7 @@ def best_mspe(example: Simulation, sites: Any) -> float:
 
 
 def square(replicates: int = 100, default: bool = False) -> None:
-    """Example 4.3 with one time and the paper's best basis, scored like Table 2 at the data's own sites."""
+    """Example 4.3 with one time and the paper's best basis, scored at the data's sites, edges included."""
 
     def scores(seed: int) -> dict[str, dict[str, float]]:
         example = bivariate_square(random_seed=seed)
