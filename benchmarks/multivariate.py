@@ -1,6 +1,6 @@
 """Multivariate terms: recovery of known parameters, asymmetry, and the cost of a gradient.
 
-python benchmarks/multivariate.py recovery [--sites 80] [--only LMC]
+python benchmarks/multivariate.py recovery [--sites 150] [--only LMC]
 python benchmarks/multivariate.py asymmetry [--replicates 10]
 python benchmarks/multivariate.py gradient
 """
@@ -23,6 +23,8 @@ from bayeskrig.solvers.choice import solver_for
 NOISE = [0.1, 0.1]
 T = [[1.0, 0.7], [0.7, 1.5]]
 STRONG = [[1.0, 0.85], [0.85, 1.0]]
+# Half the sites of the study of asymmetry.
+HALF = 80
 LAG = [0.15, -0.08]
 SOURCES = [bk.Exponential(1.0, 0.15), bk.Exponential(0.3, 0.1)]
 TIED = {"multi_matern_partial": np.array([0.85]), "convolution_partial": np.array([0.85])}
@@ -89,8 +91,8 @@ def asymmetry(options: argparse.Namespace) -> None:
     for name in ("Shifted", "Interaction"):
         (field, source), scores, misses = CASES[name], [], []
         for seed in range(options.seed, options.seed + options.replicates):
-            table, _ = simulate(source, 2 * options.sites, seed)
-            train, test = table.assign(b=table.b[: options.sites]), table[options.sites :].assign(a=np.nan)
+            table, _ = simulate(source, 2 * HALF, seed)
+            train, test = table.assign(b=table.b[:HALF]), table[HALF:].assign(a=np.nan)
             fields = {name: field, "LMC": bk.LMC()}
             fits = {
                 k: bk.Model("a + b ~ 1", train, coords=("x", "y"), field=f).fit() for k, f in fields.items()
@@ -140,7 +142,7 @@ def main() -> None:
     studies = {"recovery": recovery, "asymmetry": asymmetry, "gradient": gradient}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--sites", type=int, default=80)
+    parser.add_argument("--sites", type=int, default=150)
     parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", nargs="*", choices=CASES)

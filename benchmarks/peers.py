@@ -90,6 +90,12 @@ PYTHON_PROGRAMS = {
     "pykrige": pykrige,
     "gpboost": gpboost,
 }
+# What a program imports only when it needs it.
+LATE_IMPORTS = {
+    "bayeskrig": ("formulaic", "scipy.stats"),
+    "bayeskrig posterior": ("formulaic", "arviz_stats.base"),
+    "pymc posterior": ("bayeskrig", "formulaic", "nutpie"),
+}
 
 
 def problems() -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
@@ -132,7 +138,8 @@ def figures(arguments: list[str], train: pd.DataFrame, test: pd.DataFrame) -> di
 
 def run_here(name: str) -> None:
     train, test = pd.read_csv("train.csv"), pd.read_csv("test.csv")
-    importlib.import_module(name.split()[0])
+    for module in (name.split()[0], *LATE_IMPORTS.get(name, ())):
+        importlib.import_module(module)
     begun = time.perf_counter()
     mean, variance = PYTHON_PROGRAMS[name](train, test)
     pd.DataFrame({"mean": mean, "variance": variance, "seconds": time.perf_counter() - begun}).to_csv(
