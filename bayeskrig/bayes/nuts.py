@@ -18,6 +18,8 @@ type Finish = Callable[[Floats, np.random.Generator], dict[str, Any]]
 
 _STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "mean_tree_accept", "maxdepth_reached")
 _FEWEST_DRAWS = 4
+# With this few parameters, one stiff corner barely lowers the mean acceptance, so steps must be shorter.
+_FEW = 10
 
 
 def run(target: Whitened, finish: Finish, settings: Settings, rng: np.random.Generator) -> Chain:
@@ -58,9 +60,8 @@ def _trace(target: Whitened, settings: Settings, seed: int, counter: Counter) ->
     )
     lengths = {"draws": settings.draws, "tune": settings.tune, "chains": 1, "cores": 1}
     quiet = {"progress_bar": False, "save_warmup": False, "blocking": False}
-    sampler = nutpie.sample(
-        compiled, seed=seed, **lengths, **quiet, **{"target_accept": 0.9} | settings.nutpie
-    )
+    careful = {"target_accept": 0.95 if size <= _FEW else 0.9}
+    sampler = nutpie.sample(compiled, seed=seed, **lengths, **quiet, **careful | settings.nutpie)
     while not counter.stopped:
         with suppress(TimeoutError):
             return sampler.wait(timeout=0.1)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeskrig import display, options
+from bayeskrig.assess import residuals
 from bayeskrig.bayes import diagnostics
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Floats
@@ -101,9 +102,11 @@ class Posterior(Fit):
         """
         import arviz as az
 
+        ensemble = self._fitted()
+        if not self._draws:  # Every draw has the same densities, and there is nothing to reweight.
+            return residuals.plug_in_loo(ensemble.kriging())
         if "log_likelihood" in self.idata.children:
             return az.loo(self.idata, pointwise=True)
-        ensemble = self._fitted()
         sets = ensemble.spaced(max(POINTWISE_LIMIT // len(ensemble.observations), 100))
         with blas_threads(ensemble.solver.width):
             pointwise = np.array([[ensemble.kriging(i).pointwise_log_likelihood() for i in sets]])

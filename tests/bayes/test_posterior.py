@@ -105,6 +105,7 @@ class TestRuns:
         assert found.summary().loc["beta[Intercept]", ["mean", "sd"]].values == pytest.approx(
             expected, rel=0.05
         )
+        assert found.loo().elpd == pytest.approx(found.point.loo().elpd, abs=0.01)
 
 
 @pytest.mark.parametrize("asked", [{}, {"sampler": "nuts"}])
