@@ -69,7 +69,7 @@ class Space:
             x, y, z = _on_sphere(coords).mean(axis=0)
             centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         else:
-            centre = sum(_box(coords)) / 2
+            centre = np.add(*_box(coords)) / 2
         leads = cls(geographic, centre, coords)._leaders(coords) == np.arange(len(coords))
         return cls(geographic, centre, coords if leads.all() else coords[leads])
 

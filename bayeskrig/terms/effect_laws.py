@@ -74,7 +74,7 @@ class Shrinkage:
         """The prior before anything is known of the patterns."""
         modes = span.modes()
         frame = np.sqrt(variance)[modes.owner, None] * symmetric_root(span.covariance(*USUAL))
-        return cls(modes, frame, _SHRINKAGE ** np.arange(min(rank, len(frame))))
+        return cls(modes, frame, np.power(_SHRINKAGE, np.arange(min(rank, len(frame)), dtype=float)))
 
     @property
     def rank(self) -> int:

@@ -68,4 +68,4 @@ def _has_repeats(keys: Integers, cells: int) -> bool:
         return bool((np.diff(np.sort(keys)) == 0).any())
     taken = np.zeros(cells, bool)
     taken[keys] = True
-    return np.count_nonzero(taken) < len(keys)
+    return int(np.count_nonzero(taken)) < len(keys)
