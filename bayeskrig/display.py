@@ -115,7 +115,7 @@ def _prior_row(parameter: "Parameter") -> tuple[str, str, str]:
         return parameter.name, f"fixed at {str(parameter).partition(' = ')[2]}", ""
     ends = np.column_stack([np.ravel(parameter.prior.quantile(p)) for p in (0.025, 0.975)])
     # A prior whose spread is another parameter has no interval of its own.
-    shown = [] if parameter.spread or len(ends) > 3 else ends
+    shown = ends[:0] if parameter.spread or len(ends) > 3 else ends
     spans = [f"{number(lower, 3)} to {number(upper, 3)}" for lower, upper in shown]
     return parameter.name, str(parameter.prior), "; ".join(spans)
 

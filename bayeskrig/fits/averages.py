@@ -52,9 +52,8 @@ def predict_average(
 def _kept_axes(targets: Targets, time: str | None, n_responses: int) -> tuple[dict[str, Any], Integers]:
     """The time and the response if they are dimensions, and so not averaged over, and each entry's place."""
     layout, response = targets.layout, targets.points.response
-    axes = {
-        dim: layout.coords[dim] for dim in (time, "response") if dim in layout.coords and dim in layout.sizes
-    }
+    axes = {dim: layout.coords[dim] for dim in (time, "response") if dim and dim in layout.coords}
+    axes = {dim: labels for dim, labels in axes.items() if dim in layout.sizes}
     return axes, _time_position(targets, str(time)) * n_responses + response if time in axes else response
 
 

@@ -62,7 +62,7 @@ class Persistent(Term):
 
     def parameters(self) -> list[Parameter]:
         # Replicates tell a lasting nugget from the error, so its prior need not keep it small.
-        return self.term.parameters(1.0) if isinstance(self.term, Microscale) else self.term.parameters()
+        return self.term.parameters_with(1.0) if isinstance(self.term, Microscale) else self.term.parameters()
 
     def coordinates(self) -> dict[str, Any]:
         return self.term.coordinates()

@@ -31,13 +31,17 @@ class _Nugget(Component):
     def is_diagonal(self) -> bool:
         return not (self.correlated or np.ndim(self.variance) == 2) or self.domain.n_responses == 1  # type: ignore[arg-type]
 
-    def parameters(self, spread: float | None = None) -> list[Parameter]:
+    def parameters(self) -> list[Parameter]:
+        return self.parameters_with(self._spread)
+
+    def parameters_with(self, spread: float) -> list[Parameter]:
+        """The parameters, with this scale for the variance's default prior."""
         setting, fixed = self.variance, None
         if np.ndim(setting) == 2:  # type: ignore[arg-type]
             matrix = correlations.checked_matrix(self.key("variance"), setting, self.domain.n_responses)
             setting, fixed = np.diag(matrix).tolist(), correlations.partial_correlations(matrix)
         variance = self.domain.variance_parameter(
-            self.key("variance"), setting, spread=spread or self._spread, start=self._start
+            self.key("variance"), setting, spread=spread, start=self._start
         )
         if self.is_diagonal:
             return [variance]

@@ -114,4 +114,4 @@ def _turning(form: Floats) -> tuple[float, complex]:
 
 def _penalty(loadings: Floats, stiffness: Floats) -> float:
     squares = loadings * loadings
-    return stiffness @ squares @ (1 / squares.sum(axis=0))
+    return float(stiffness @ squares @ (1 / squares.sum(axis=0)))
