@@ -51,8 +51,8 @@ class Remainder(Microscale):
     def label(self) -> str:
         return "microscale"
 
-    def parameters(self, spread: float | None = None) -> list[Parameter]:
-        variance, *rest = super().parameters(spread)
+    def parameters(self) -> list[Parameter]:
+        variance, *rest = super().parameters()
         if self.variance is not None or self.total is None:
             return [variance, *rest]
         if self.separable:
