@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,8 +23,12 @@ _FEWEST_DRAWS = 4
 _FEW = 10
 
 
-def run(target: Whitened, finish: Finish, settings: Settings, rng: np.random.Generator) -> Chain:
-    """NUTS chains, stacked as chains × draws."""
+def run(
+    target: Whitened, finish: Finish, settings: Settings, parameters: int, rng: np.random.Generator
+) -> Chain:
+    """NUTS chains, stacked as chains × draws. `parameters` counts those of the covariance alone."""
+    careful = {"target_accept": 0.95 if parameters <= _FEW else 0.9}
+    settings = replace(settings, nutpie=careful | settings.nutpie)
     begun = time.perf_counter()
     target(np.zeros(len(target.centre)))
     seconds = (time.perf_counter() - begun) * 8 * settings.chains * (settings.draws + settings.tune)
@@ -60,8 +65,7 @@ def _trace(target: Whitened, settings: Settings, seed: int, counter: Counter) ->
     )
     lengths = {"draws": settings.draws, "tune": settings.tune, "chains": 1, "cores": 1}
     quiet = {"progress_bar": False, "save_warmup": False, "blocking": False}
-    careful = {"target_accept": 0.95 if size <= _FEW else 0.9}
-    sampler = nutpie.sample(compiled, seed=seed, **lengths, **quiet, **careful | settings.nutpie)
+    sampler = nutpie.sample(compiled, seed=seed, **lengths, **quiet, **settings.nutpie)
     while not counter.stopped:
         with suppress(TimeoutError):
             return sampler.wait(timeout=0.1)

@@ -89,7 +89,7 @@ def draw(
         )
         return chains.columns([record(state, rng) for state in states])
 
-    return nuts.run(target, finish, settings, rng)
+    return nuts.run(target, finish, settings, space.size, rng)
 
 
 def _likelihood(solver: Solver, params: Params, _: Floats) -> tuple[float, Kriging]:

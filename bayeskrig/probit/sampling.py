@@ -47,12 +47,13 @@ def draw(
     guides = Guides.matched(Orthant.of(model, space.unpack(folded.unfold(frame.centre))))
     keep = partial(_record, model, record)
     if 0 < space.size <= independence.LARGEST and not settings.nutpie:
-        target = Target(partial(_estimate, model, guides), space, folded, frame)
-        if (drawn := independence.run(target, keep, settings, rng)) is not None:
+        marginal = Target(partial(_estimate, model, guides), space, folded, frame)
+        if (drawn := independence.run(marginal, keep, settings, rng)) is not None:
             return drawn
     joint = _Joint(model, guides)
     centre, scale = np.pad(frame.centre, (0, model.count)), block_diag(frame.scale, np.eye(model.count))
-    return nuts.run(Whitened(joint.folded, centre, scale), partial(joint.finish, keep), settings, rng)
+    target, finish = Whitened(joint.folded, centre, scale), partial(joint.finish, keep)
+    return nuts.run(target, finish, settings, space.size, rng)
 
 
 def _record(

@@ -172,7 +172,7 @@ def test_local_processes_give_the_same_as_one(model, posterior, monkeypatch):
 @pytest.mark.usefixtures("small_pieces")
 def test_only_a_long_prediction_shows_progress(posterior, monkeypatch, capsys):
     for patience, shown in ((np.inf, False), (0.0, True)):
-        monkeypatch.setattr(tasks, "_PATIENCE", patience)
+        monkeypatch.setattr(tasks, "PATIENCE", patience)
         posterior.predict(GRID)
         assert ("Predicting" in capsys.readouterr().err) is shown
 
