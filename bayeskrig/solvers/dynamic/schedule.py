@@ -6,6 +6,9 @@ import numpy as np
 
 from bayeskrig.data.arrays import Floats, Integers, Points, group
 
+# Observations in a batch: few enough for its padded copies to stay in the processor's cache.
+_ROWS = 4000
+
 
 class _Batch(NamedTuple):
     """Times with similar numbers of observations, and those observations, padded with the index -1."""
@@ -21,14 +24,15 @@ class Schedule:
         assert points.clock is not None
         self.times, self.slot = np.unique(points.clock, return_inverse=True)
         self.members, counts = group(self.slot), np.bincount(self.slot)
-        self._batches = []
+        self._batches: list[_Batch] = []
         # Within a factor of two in size, padding at most doubles the work.
         for slots in group(np.log2(counts.max() / counts).astype(np.intp)):
             members = np.full((len(slots), counts[slots].max()), -1)
             members[np.arange(members.shape[1]) < counts[slots, None]] = np.concatenate(
                 [self.members[slot] for slot in slots]
             )
-            self._batches.append(_Batch(slots, members))
+            parts = min(-(-members.size // _ROWS), len(slots))
+            self._batches += map(_Batch, np.array_split(slots, parts), np.array_split(members, parts))
 
     def project(self, left: Floats, right: Floats) -> Floats:
         """left' right over the rows of each time."""

@@ -113,14 +113,16 @@ class DynamicFactor(Factor):
         The first is Σ⁻¹ L Q⁻¹ at each row's own time. V times the second is what the scores take off W.
         """
         plain = self.schedule.expand(self.weighted, self._score_covariance)
-        shared = 0.0 if self.lasting is None else self.lasting.confounding
-        return plain - shared, plain - 2 * shared
+        if self.lasting is None:
+            return plain, plain
+        return plain - self.lasting.confounding, plain - 2 * self.lasting.confounding
 
     def pullback(self, weights: Floats) -> Sequence[Floats]:
         spread, scores = (part @ weights for part in self._data)
         once, twice = self._uncertainty
         sites, which = self.solver.observations.points.distinct
-        rows = self.schedule.expand(spread, scores.mT) - once
+        rows = self.schedule.expand(spread, scores.mT)
+        rows -= once
         loadings = np.column_stack([np.bincount(which, column, len(sites)) for column in rows.T])
         within = self._within(spread, twice)
         if self.lasting is None:
