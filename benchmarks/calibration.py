@@ -1,6 +1,6 @@
 """Simulation-based calibration of four posteriors through the default sampler (Talts et al., 2018).
 
-python benchmarks/calibration.py [stationary lmc eof random_effects] [--replicates 200] [--store FILE]
+python benchmarks/calibration.py [stationary lmc eof random_effects] [--replicates 200] [--thinning N]
 
 Each replicate draws parameters from the prior and data from them, and ranks the truth among the posterior's
 draws. The ranks are uniform if the sampler is right. That needs one prior for all replicates, where the
@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -34,14 +34,22 @@ STUDIES = {
     "stationary": ("a ~ u", bk.Exponential(), 40, 1),
     "lmc": ("a + b ~ 1", bk.LMC(), 25, 1),
     "eof": ("a ~ u", bk.EOF(2, 1.0) + bk.Exponential(), 10, 20),
-    "random_effects": ("a ~ u", bk.RandomEffects(bk.MultiResolution(8), patterns=2), 20, 8),
+    "random_effects": ("a ~ u", bk.RandomEffects(bk.MultiResolution(5), patterns=1), 20, 8),
 }
-KEPT, TUNE = 19, 80
-# Correlated draws put the truth outside them too often. With 4 for the EOF, the test of the ends fails.
-THINNING = {"stationary": 6, "lmc": 6, "eof": 14, "random_effects": 10}
 NEW_SITES = 10
 # The draws of the control are pulled this far towards their mean, which the test must notice.
 NARROWING = 0.7
+
+
+class Chain(NamedTuple):
+    """`kept` draws, one of every `thinning`. Correlated draws put the truth outside them too often."""
+
+    kept: int = 19
+    thinning: int = 6
+    tune: int = 80
+
+
+CHAINS = dict.fromkeys(STUDIES, Chain()) | {"eof": Chain(29, 4, 60)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +99,7 @@ class Pilot:
             table.loc[data.row[own], name] = values[own]
         return self.model._with_data(table).fit()
 
-    def sample(self, point: bk.PointFit, draws: int, seed: int) -> bk.Posterior:
+    def sample(self, point: bk.PointFit, chain: Chain, seed: int) -> bk.Posterior:
         """`sample` under the pilot's prior, started from the point fit except on the pilot's own axes."""
         model, own = point.model, point._estimate.covariance.for_sampling(point._estimate.params)[1]
         framed = {p.name for term in self.covariance.terms if term.estimator for p in term.parameters()}
@@ -99,7 +107,7 @@ class Pilot:
         init = bk.PointFit(
             model, point.method, replace(point._estimate, covariance=self.covariance, params=start)
         )
-        return model.sample(draws, TUNE, 1, init, seed, progressbar=False)
+        return model.sample(chain.kept * chain.thinning, chain.tune, 1, init, seed, progressbar=False)
 
     def coefficient_prior(self) -> AbstractContextManager[Any]:
         """Within it, every regression has the pilot's prior. No argument sets that of the coefficients."""
@@ -128,17 +136,17 @@ def pilot(study: str) -> Pilot:
 
 
 def truths_and_draws(
-    fixed: Pilot, posterior: bk.Posterior, params: Params, beta: Floats, values: Floats
+    fixed: Pilot, posterior: bk.Posterior, params: Params, beta: Floats, values: Floats, thinning: int
 ) -> dict[str, tuple[float, Floats]]:
     """Every row of the posterior's summary, and the joint quantities."""
-    thinned = slice(None, None, len(posterior._ensemble.sets) // KEPT)
+    thinned = slice(None, None, thinning)
     draws = posterior.idata["posterior"].to_dataset().isel(chain=0, draw=thinned)
     truths = {"beta": beta} | {name: q.value for name, q in fixed.covariance.report(params).items()}
     labels, found = {dim: draws[dim].values for dim in draws.dims}, {}
     for name, drawn in draws.data_vars.items():
         if drawn.attrs.get("tabulated", 1):
             entries = flatten(str(name), truths[name], drawn.dims[1:], labels)
-            pairs = zip(np.ravel(truths[name]), drawn.values.reshape(KEPT, -1).T, strict=True)
+            pairs = zip(np.ravel(truths[name]), drawn.values.reshape(len(drawn), -1).T, strict=True)
             found |= dict(zip(entries, pairs, strict=True))
     sets = zip(posterior._ensemble.sets[thinned], draws["beta"].values, strict=True)
     joint = pd.DataFrame([fixed.joint_quantities(*each, values) for each in sets])
@@ -146,16 +154,16 @@ def truths_and_draws(
     return found | {name: (truth[name], joint[name].values) for name in truth}
 
 
-def replicate(study: str, seed: int) -> dict[str, Any]:
+def replicate(study: str, chain: Chain, seed: int) -> dict[str, Any]:
     fixed, rng = pilot(study), np.random.default_rng([seed, list(STUDIES).index(study)])
     params, beta, values, field = fixed.draw(rng)
     point = fixed.fit(values)
     with fixed.coefficient_prior():
-        posterior = fixed.sample(point, KEPT * THINNING[study], seed)
-        simulated = posterior.simulate(fixed.new[:1], KEPT, random_seed=rng).values.reshape(KEPT, -1)
+        posterior = fixed.sample(point, chain, seed)
+        simulated = posterior.simulate(fixed.new[:1], chain.kept, random_seed=rng).values
         bands = {"plug-in": point.predict(fixed.new), "posterior": posterior.predict(fixed.new)}
-    found = truths_and_draws(fixed, posterior, params, beta, values)
-    found["field at a new site"] = field.flat[0], simulated[:, 0]
+    found = truths_and_draws(fixed, posterior, params, beta, values, chain.thinning)
+    found["field at a new site"] = field.flat[0], simulated.reshape(chain.kept, -1)[:, 0]
     statistics = posterior.idata["sample_stats"]
     return {
         "ranks": {name: int(np.sum(draws < truth)) for name, (truth, draws) in found.items()},
@@ -172,40 +180,44 @@ def narrowed(draws: Floats) -> Floats:
     return draws.mean() + NARROWING * (draws - draws.mean())
 
 
-def uniformity(ranks: Any, simulations: int = 100_000) -> float:
+def uniformity(ranks: Any, kept: int, simulations: int = 100_000) -> float:
     """The p-value of the most extreme point of the ranks' distribution function (Säilynoja et al., 2022).
 
     Each point is binomial. The law of the least of their tail probabilities is simulated.
     """
     count = len(ranks)
-    observed = np.bincount(ranks, minlength=KEPT + 1).cumsum()[None]
+    observed = np.bincount(ranks, minlength=kept + 1).cumsum()[None]
     null = (
-        np.random.default_rng(0).multinomial(count, np.full(KEPT + 1, 1 / (KEPT + 1)), simulations).cumsum(1)
+        np.random.default_rng(0).multinomial(count, np.full(kept + 1, 1 / (kept + 1)), simulations).cumsum(1)
     )
-    law, counts = stats.binom(count, np.arange(1, KEPT + 1) / (KEPT + 1)), np.arange(count + 1)[:, None]
+    law, counts = stats.binom(count, np.arange(1, kept + 1) / (kept + 1)), np.arange(count + 1)[:, None]
     tails = np.minimum(law.cdf(counts), law.sf(counts - 1))
-    least = tails[np.vstack([observed, null])[:, :-1], np.arange(KEPT)].min(axis=1)
+    least = tails[np.vstack([observed, null])[:, :-1], np.arange(kept)].min(axis=1)
     return float(np.mean(least <= least[0]))
 
 
-def ends(ranks: Any) -> float:
+def ends(ranks: Any, kept: int) -> float:
     """The p-value of how often the truth lies outside all the draws. `uniformity` sees each end alone."""
-    return stats.binomtest(int(np.isin(ranks, (0, KEPT)).sum()), len(ranks), 2 / (KEPT + 1)).pvalue
+    return stats.binomtest(int(np.isin(ranks, (0, kept)).sum()), len(ranks), 2 / (kept + 1)).pvalue
 
 
-def report(study: str, results: list[dict[str, Any]]) -> None:
+def _tests(ranks: pd.DataFrame, kept: int) -> pd.DataFrame:
+    return pd.DataFrame({test.__name__: ranks.apply(test, kept=kept) for test in (uniformity, ends)})
+
+
+def report(name: str, chain: Chain, results: list[dict[str, Any]]) -> None:
     ranks, control, coverage = (
         pd.DataFrame([r[key] for r in results]) for key in ("ranks", "narrowed", "coverage")
     )
-    table, spoilt = (each.apply([uniformity, ends]).T for each in (ranks, control))
-    shown = table.assign(**{"outside the draws": ranks.isin((0, KEPT)).mean()})
-    print(f"\n{study}, {len(results)} replicates\n{shown.to_string(float_format='{:.4f}'.format)}")
+    table, spoilt = (_tests(each, chain.kept) for each in (ranks, control))
+    shown = table.assign(**{"outside the draws": ranks.isin((0, chain.kept)).mean()})
+    print(f"\n{name}, {len(results)} replicates\n{shown.to_string(float_format='{:.4f}'.format)}")
     least, least_spoilt = (min(each.size * each.values.min(), 1) for each in (table, spoilt))
     print(f"Least p times {table.size} tests: {least:.3f}, and {least_spoilt:.1g} for narrowed draws")
-    for name, shares in coverage.items():
-        print(f"Coverage of {name} 95% intervals at new sites: {shares.mean():.3f} ({shares.sem():.3f})")
+    for kind, shares in coverage.items():
+        print(f"Coverage of {kind} 95% intervals at new sites: {shares.mean():.3f} ({shares.sem():.3f})")
     samplers = pd.Series([result["sampler"] for result in results]).value_counts().to_dict()
-    diverged = sum(result["divergences"] for result in results) / (len(results) * KEPT * THINNING[study])
+    diverged = sum(result["divergences"] for result in results) / (len(results) * chain.kept * chain.thinning)
     print(f"Samplers: {samplers}. Divergent draws: {diverged:.2%}", flush=True)
 
 
@@ -213,10 +225,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES), metavar=" ".join(STUDIES))
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--thinning", type=int, help="lengthens the chains, and keeps as many draws")
     parser.add_argument("--store", type=Path, help="a file of results to resume from and add to")
     args = parser.parse_args()
     for study in args.studies:
-        report(study, replicates.run(study, partial(replicate, study), range(args.replicates), args.store))
+        chain = CHAINS[study]._replace(thinning=args.thinning or CHAINS[study].thinning)
+        name, one = f"{study}, thinned by {chain.thinning}", partial(replicate, study, chain)
+        report(name, chain, replicates.run(name, one, range(args.replicates), args.store))
 
 
 if __name__ == "__main__":

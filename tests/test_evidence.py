@@ -59,8 +59,8 @@ def test_the_rank_test_has_its_size_and_notices_narrow_draws(load):
     calibration, rng = load("calibration"), np.random.default_rng(0)
 
     def p_value(width):
-        draws = rng.normal(0, width, (200, calibration.KEPT))
-        return calibration.uniformity((draws < rng.normal(size=(200, 1))).sum(axis=1), 300)
+        draws = rng.normal(0, width, (200, 19))
+        return calibration.uniformity((draws < rng.normal(size=(200, 1))).sum(axis=1), 19, 300)
 
     assert np.mean([p_value(1.0) < 0.2 for _ in range(150)]) == pytest.approx(0.2, abs=0.1)
     assert p_value(0.6) < 0.01
