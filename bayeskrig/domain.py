@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.data.coordinates import SAME_SITE
 from bayeskrig.parameters import Parameter, Setting, declare
 from bayeskrig.priors import Prior
 
@@ -60,7 +61,12 @@ class Domain:
     @property
     def tolerance(self) -> float:
         """Points closer than this are one site."""
-        return 1e-9 * self.extent
+        return SAME_SITE * self.extent
+
+    @property
+    def least_variance(self) -> Floats:
+        """Each response's floor for a white variance, which keeps a diagonal covariance invertible."""
+        return 1e-10 * self.variance
 
     def range_prior(self, factor: float = 1.0) -> Prior:
         """A lognormal with about 95% of its mass between half the sites' spacing and their extent."""

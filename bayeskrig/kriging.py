@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskrig.data.arrays import Floats, Points
+from bayeskrig.data.arrays import Floats, Points, dots
 from bayeskrig.parameters import Params
 from bayeskrig.regression import Coefficients, Treatment
 from bayeskrig.simulation import draw_field
@@ -61,8 +61,8 @@ class Kriging:
         """Universal kriging of any linear functionals, from C Σ⁻¹ data and the simple kriging variance."""
         law = self.coefficients
         unexplained = self.unexplained(smooth, design)
-        lagrange = -np.einsum("ij,ij->i", design @ (self.regression.basis @ law.root), unexplained)
-        variance = np.maximum(variance, 0) + np.einsum("ij,ij->i", unexplained, unexplained)
+        lagrange = -dots(design @ (self.regression.basis @ law.root), unexplained)
+        variance = np.maximum(variance, 0) + dots(unexplained, unexplained)
         return Moments(design @ self.beta + smooth @ law.residual, variance, lagrange)
 
     def unexplained(self, smooth: Floats, design: Floats) -> Floats:
@@ -90,7 +90,7 @@ class Kriging:
         """Each observation's error, and its variance, when kriged from all the others (Dubrule, 1983)."""
         spread, diagonal = self.factor.solved @ self.coefficients.spread, self._inverse_diagonal
         # An observation that alone determines a coefficient has next to no precision left.
-        precision = np.maximum(diagonal - np.einsum("ij,ij->i", spread, spread), 1e-12 * diagonal)
+        precision = np.maximum(diagonal - dots(spread, spread), 1e-12 * diagonal)
         return self.weights / precision, 1 / precision
 
     def pointwise_log_likelihood(self) -> Floats:

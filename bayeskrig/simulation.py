@@ -24,10 +24,10 @@ def draw_field(
         field += _draw(covariance, covariance.persistent, params, sites, draws, rng)[which]
     for term in covariance.dynamic:
         field += term.draw_path(params, points, draws, rng)
-    times, slot = points.by_time
+    times = points.by_time.values()
     if len(sites) ** 3 <= sum(len(rows) ** 3 for rows in times):
         replicates = _draw(covariance, covariance.replicated, params, sites, len(times) * draws, rng)
-        return field + replicates.reshape(len(sites), len(times), draws)[which, slot]
+        return field + replicates.reshape(len(sites), len(times), draws)[which, points.slot]
     for rows in times:
         own, index = points[rows].distinct
         field[rows] += _draw(covariance, covariance.replicated, params, own, draws, rng)[index]

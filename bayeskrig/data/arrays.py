@@ -74,9 +74,18 @@ class Points:
         return type(self)(*arrays, covariates, clock)  # type: ignore[call-arg, arg-type]
 
     @cached_property
-    def by_time(self) -> tuple[list[Integers], Integers]:
-        """The points of each distinct time, and which of those times each point has."""
-        return group(self.time), np.unique(self.time, return_inverse=True)[1]
+    def by_time(self) -> dict[int, Integers]:
+        """The points of each distinct time, in the times' order."""
+        return {int(self.time[rows[0]]): rows for rows in group(self.time) if len(rows)}
+
+    @cached_property
+    def slot(self) -> Integers:
+        """The place of each point's time in `by_time`."""
+        return np.unique(self.time, return_inverse=True)[1]
+
+    def at_times(self, times: Integers) -> dict[int, Integers]:
+        """The points of each of these times that has any, by the time's place among them."""
+        return {k: self.by_time[time] for k, time in enumerate(times.tolist()) if time in self.by_time}
 
     @cached_property
     def distinct(self) -> tuple[Self, Integers]:
@@ -116,6 +125,21 @@ class Observations:
             None if self.sd is None else self.sd[index],
             self.frame,
         )
+
+
+def dots(a: Floats, b: Floats) -> Floats:
+    """The inner product of each row of `a` with the same row of `b`."""
+    return np.einsum("ij,ij->i", a, b)
+
+
+def central(draws: Floats, prob: float, axis: int | tuple[int, ...] = 0) -> Floats:
+    """The lower and the upper end of the central interval of some draws."""
+    return np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=axis)
+
+
+def band(draws: Floats, prob: float) -> Floats:
+    """The mean of some draws, followed by the ends of their central interval."""
+    return np.array([draws.mean(axis=0), *central(draws, prob)])
 
 
 def unique_rows(*columns: NDArray[Any]) -> tuple[Integers, Integers]:

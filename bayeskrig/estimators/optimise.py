@@ -11,7 +11,7 @@ from bayeskrig.data.arrays import Floats
 from bayeskrig.parameters import Params, Space
 
 # How far a logarithm or logit may move from its prior's median. A variance that ends here is zero.
-_LOWEST, _HIGHEST = -20.0, 12.0
+LOWEST, HIGHEST = -20.0, 12.0
 _TOLERANCE = 1e-2
 
 
@@ -33,7 +33,7 @@ def maximise(
     """L-BFGS from `start`. With `prior`, the mode of the posterior in the unconstrained space."""
     if not space.size:
         return Optimum(dict(space.fixed), float(function(space.fixed)), True)
-    lower, upper = np.where(space.bounded, _LOWEST, -np.inf), np.where(space.bounded, _HIGHEST, np.inf)
+    lower, upper = np.where(space.bounded, LOWEST, -np.inf), np.where(space.bounded, HIGHEST, np.inf)
     vector = np.clip(space.pack(start), lower, upper)
     # The first value is subtracted so that the stopping rule does not depend on the response's units. The
     # first slope divides so that the first step, which L-BFGS-B takes at full length, is a short one.

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeskrig import options
-from bayeskrig.data.arrays import Floats, Integers, Points, group
+from bayeskrig.data.arrays import Floats, Integers, Points, central, group
 from bayeskrig.data.columns import pick
 from bayeskrig.data.targets import Targets
 from bayeskrig.data.transforms import Transform
@@ -123,5 +123,5 @@ def _exact(ensemble: Ensemble, targets: Targets, blocks: list[Integers], prob: f
 
 def _simulated(draws: Floats, blocks: list[Integers], prob: float) -> Floats:
     means = np.column_stack([draws[:, rows].mean(axis=1) for rows in blocks])
-    median, lower, upper = np.quantile(means, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return np.array([means.mean(axis=0), median, means.std(axis=0, ddof=1), lower, upper])
+    moments = means.mean(axis=0), np.median(means, axis=0), means.std(axis=0, ddof=1)
+    return np.array([*moments, *central(means, prob)])

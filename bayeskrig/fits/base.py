@@ -41,7 +41,7 @@ class Fit:
 
     @property
     def solver(self) -> str:
-        """The solver that was used: `"exact"`, for every algorithm that approximates nothing."""
+        """The solver that was used: `"vecchia"`, or `"exact"` for any that approximates nothing."""
         return self._ensemble.solver.kind
 
     def predict(

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayeskrig import options
-from bayeskrig.data.arrays import Floats, Integers, unique_rows
+from bayeskrig.data.arrays import Floats, Integers, band, dots, unique_rows
 from bayeskrig.data.checks import read_response
 from bayeskrig.data.columns import find, listing, numbers
 from bayeskrig.data.targets import Targets
@@ -104,9 +104,7 @@ def predict_collocated(fit: "Fit", new: Any, target: str, scale: str, prob: floa
         for j in np.unique(places.points.response):
             chosen = places.points.response == j
             values[:, places.entries[chosen]] = mixture[chosen].summarise(undo[j], prob)
-    fields = {name: targets.label(row) for name, row in zip(FIELDS, values, strict=True)}
-    attrs = {"target": target, "scale": scale, "prob": prob, "responses": ", ".join(fit._encoder.responses)}
-    return xr.Dataset(fields, attrs=fields["mean"].attrs | attrs)
+    return prediction.labelled(fit, targets, values, target, scale, prob)
 
 
 def _update(places: _Places, own: Floats, noisy: bool, kriging: Kriging) -> Moments:
@@ -125,7 +123,7 @@ def _update(places: _Places, own: Floats, noisy: bool, kriging: Kriging) -> Mome
         unexplained = unexplained - gain[:, :, None] * unexplained[:, j, None]
         covariance = covariance - gain[:, :, None] * covariance[:, j, None]
     place, entry = places.at[0], places.at[1] + (0 if noisy else size)
-    lagrange = -np.einsum("ij,ij->i", joint.design[places.at], unexplained[place, entry])
+    lagrange = -dots(joint.design[places.at], unexplained[place, entry])
     return Moments(mean[place, entry], np.maximum(covariance[place, entry, entry], 0), lagrange)
 
 
@@ -171,8 +169,7 @@ def spatial_regression(fit: "Fit", response: str, new: Any, prob: float | None) 
         draws = np.array(
             [_regress(places, j, ensemble.kriging(i), ensemble.treatment, rng) for i in ensemble.spaced()]
         )
-        ends = np.quantile(draws, [(1 - (prob or 0)) / 2, (1 + (prob or 0)) / 2], axis=0)
-        values[..., places.entries] = np.array([draws.mean(axis=0), *ends])[..., places.at[0]]
+        values[..., places.entries] = band(draws, prob or 0)[..., places.at[0]]
     terms = ["Intercept", *(name for name in names if name != response), "residual_variance"]
     result = targets.label(values, ("statistic", "term")).isel(response=j, drop=True).transpose(..., "term")
     result = result.assign_coords(statistic=["mean", "lower", "upper"], term=terms).rename("regression")

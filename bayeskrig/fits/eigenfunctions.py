@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from bayeskrig import options
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats
+from bayeskrig.data.arrays import Floats, band
 from bayeskrig.errors import InputError
 from bayeskrig.fits.ensemble import Ensemble
 from bayeskrig.fits.mixture import Mixture
@@ -46,7 +46,7 @@ def eigenfunctions(fit: "Fit", new: Any, prob: float) -> xr.Dataset:
                 vanishing = eof_between.functions(term.splines(), term.domain.sites)
                 drawn += between.mT @ vanishing(targets.points.plane[chunk]).T
             values[..., chunk] = (
-                _band(drawn, prob) if exact else _normal_band(reference.T @ basis, drawn, prob)
+                band(drawn, prob) if exact else _normal_band(reference.T @ basis, drawn, prob)
             )
     fields = {name: targets.label(rows, ("component",)) for name, rows in zip(_FIELDS, values, strict=True)}
     return xr.Dataset(fields, _components(term), attrs=fields["mean"].attrs | {"prob": prob})
@@ -59,7 +59,7 @@ def scores(fit: "Fit", prob: float) -> xr.Dataset:
     if not term.components:
         values = np.empty((len(_FIELDS), 0, len(times)))
     elif hasattr(fit, "idata") and fit._conditioned_on is None:
-        values = _band(np.concatenate(fit.idata["posterior"][term.key("score")].values), prob)
+        values = band(np.concatenate(fit.idata["posterior"][term.key("score")].values), prob)
     else:
         values = _kriged_scores(term, fit._ensemble, _reference(fit), prob)
     fields = {name: (("component", time), rows) for name, rows in zip(_FIELDS, values, strict=True)}
@@ -101,14 +101,9 @@ def _laplace_draws(point: Ensemble, reference: Floats) -> Floats:
     covariance, start = point.covariance.for_sampling(point.sets[0])
     space, solver = covariance.space, solver_for(covariance, point.observations)
     with blas_threads(solver.width):
-        first = np.where(space.bounded, np.clip(space.pack(start), -10, 10), space.pack(start))
-        approximation = whiten(log_posterior(solver), first)
+        approximation = whiten(log_posterior(solver), space.pack_within(start, -10, 10))
     vectors = approximation.vector(np.random.default_rng(0).standard_normal((_LAPLACE_DRAWS, space.size)))
     return _aligned(_term(covariance), map(space.unpack, vectors), reference)
-
-
-def _band(draws: Floats, prob: float) -> Floats:
-    return np.array([draws.mean(axis=0), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)])
 
 
 def _normal_band(estimate: Floats, draws: Floats, prob: float) -> Floats:

@@ -12,7 +12,7 @@ from bayeskrig import display, options
 from bayeskrig.assess import residuals
 from bayeskrig.bayes import diagnostics
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats
+from bayeskrig.data.arrays import Floats, central
 from bayeskrig.fits.base import Fit, flatten
 from bayeskrig.fits.point import PointFit
 from bayeskrig.threads import blas_threads
@@ -117,7 +117,7 @@ class Posterior(Fit):
 
 
 def _statistics(draws: Floats, prob: float) -> dict[str, Floats]:
-    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+    lower, upper = central(draws, prob, axis=(0, 1))
     ess, r_hat = diagnostics.mixing(draws)
     spread = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
     return spread | {"lower": lower, "upper": upper, "ess_bulk": ess, "r_hat": r_hat}

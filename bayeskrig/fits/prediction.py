@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayeskrig import options
-from bayeskrig.data.arrays import Floats, Integers, Points
+from bayeskrig.data.arrays import Floats, Integers, Points, band
 from bayeskrig.data.doubts import warn_of_far_thresholds
 from bayeskrig.data.targets import Targets
 from bayeskrig.data.transforms import Transform
@@ -59,7 +59,13 @@ def predict(fit: "Fit", new: Any, target: str, scale: str, prob: float) -> xr.Da
         partial(Mixture.summarise, transform=undo, prob=prob) for undo in transforms(fit, scale, target)
     ]
     targets = encode(fit, new, target)
-    values = _reduced(fit, targets, target, summaries, len(FIELDS))
+    return labelled(fit, targets, _reduced(fit, targets, target, summaries, len(FIELDS)), target, scale, prob)
+
+
+def labelled(
+    fit: "Fit", targets: Targets, values: Floats, target: str, scale: str, prob: float
+) -> xr.Dataset:
+    """The `FIELDS`, from a row each, with what they are predictions of."""
     fields = {name: targets.label(row) for name, row in zip(FIELDS, values, strict=True)}
     attrs = {"target": target, "scale": scale, "prob": prob, "responses": ", ".join(fit._encoder.responses)}
     return xr.Dataset(fields, attrs=fields["mean"].attrs | attrs)
@@ -139,11 +145,7 @@ def covariance(fit: "Fit", a: Any, b: Any, prob: float | None) -> xr.DataArray:
     for chunk in ensemble.chunks(len(left), len(right) * (len(sets) if prob else 1)):
         points = left.points[chunk]
         drawn = (ensemble.covariance.field(ensemble.sets[i], Pairs.outer(points, right.points)) for i in sets)
-        if prob is None:
-            blocks.append(sum(drawn) / len(sets))
-        else:
-            stack = np.array(list(drawn))
-            blocks.append([stack.mean(axis=0), *np.quantile(stack, [(1 - prob) / 2, (1 + prob) / 2], axis=0)])
+        blocks.append(sum(drawn) / len(sets) if prob is None else band(np.array(list(drawn)), prob))
         points.forget()
     return _label_pairs(np.concatenate(blocks, axis=-2), left, right)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayeskrig import options
-from bayeskrig.data.arrays import Floats
+from bayeskrig.data.arrays import Floats, central
 from bayeskrig.display import number
 from bayeskrig.errors import InputError
 from bayeskrig.fits.point import PointFit
@@ -59,11 +59,11 @@ def eigenfunction(
     options.probability(prob)
     point, draws = _eigenfunctions(fit, component)
     names, sites = fit.model.coords, fit.model._covariance.domain.sites.coords
-    central, label = point if draws is None else draws.mean(axis=0), f"eigenfunction {component}"
+    shown, label = point if draws is None else draws.mean(axis=0), f"eigenfunction {component}"
     if along is None and len(names) == 2:
-        limit = np.abs(central).max()
+        limit = np.abs(shown).max()
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
-        paint(ax := axes(ax), sites, central, names, fit.model._encoder.geographic, label, **style)
+        paint(ax := axes(ax), sites, shown, names, fit.model._encoder.geographic, label, **style)
         return ax
     options.one_of("along", along := along or names[0], names)
     ax, x = axes(ax), sites[:, names.index(along)]
@@ -71,11 +71,11 @@ def eigenfunction(
     # Only along a lone coordinate do neighbouring sites lie on one curve.
     mark = "-" if len(names) == 1 else "."
     if draws is not None:
-        lower, upper = np.quantile(draws[:, order], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        lower, upper = central(draws[:, order], prob)
         band = ax.fill_between if len(names) == 1 else ax.vlines
         band(x[order], lower, upper, color="C0", alpha=0.35, label=f"{100 * prob:g}% interval")
         style = {"color": "C0", "label": "posterior mean"} | style
-        ax.plot(x[order], central[order], mark, **style)
+        ax.plot(x[order], shown[order], mark, **style)
         style = {}
     dots: dict[str, Any] = {"color": "C1", "ms": 3, "label": "point estimate"}
     ax.plot(x[order], point[order], mark, **dots | style)

@@ -9,6 +9,7 @@ from bayeskrig import options
 from bayeskrig.assess import variograms
 from bayeskrig.assess.curves import model_curves
 from bayeskrig.assess.lags import Classes
+from bayeskrig.data.arrays import central
 from bayeskrig.errors import InputError
 from bayeskrig.fits.base import Fit
 from bayeskrig.fits.posterior import Posterior
@@ -128,7 +129,7 @@ def _overlay(
     if not isinstance(fit, Posterior):
         ax.plot(classes.edges, curves[0], colour, label=f"{hidden}fitted")
         return
-    lower, median, upper = np.quantile(curves, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    median, (lower, upper) = np.median(curves, axis=0), central(curves, prob)
     ax.plot(classes.edges, median, colour, label=f"{hidden}posterior median")
     ax.fill_between(
         classes.edges, lower, upper, color=colour, alpha=0.18, lw=0, label=f"{hidden}{100 * prob:g}% band"

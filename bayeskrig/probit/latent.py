@@ -107,7 +107,7 @@ class _LatentKriging(Kriging):
         """An outcome's probability is that of the sign of its Y, kriged from all the other entries."""
         (error, variance), data = self.leave_one_out(), self.solver.observations
         assert data.sd is not None
-        found, binary = -(np.log(2 * np.pi * variance) + error**2 / variance) / 2, slice(len(self.sign))
+        found, binary = super().pointwise_log_likelihood(), slice(len(self.sign))
         mean, spread = (data.values - error)[binary], np.maximum(variance - data.sd**2, 1.0)[binary]
         found[binary] = log_ndtr(self.sign * mean / np.sqrt(spread))
         return found

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeskrig.covariance import total
-from bayeskrig.data.arrays import Floats, Integers, Points, group
+from bayeskrig.data.arrays import Floats, Integers, Points, dots
 from bayeskrig.pairs import Pairs
 from bayeskrig.solvers.replicates import SharedPrecision
 
@@ -22,9 +22,7 @@ class _Plan:
 
     def __init__(self, targets: Points, times: Integers) -> None:
         self.sites, self.which = targets.distinct
-        slots = {time: slot for slot, time in enumerate(times.tolist())}
-        by_time = ((int(targets.time[rows[0]]), rows) for rows in group(targets.time))
-        self.slots = {slots[time]: rows for time, rows in by_time if time in slots}
+        self.slots = targets.at_times(times)
         self.pairs: dict[int, Pairs] = {}
 
 
@@ -43,7 +41,7 @@ def krige(
         pooled = lasting @ factor.total
         # From here on, p - H Q p: what is left of p once the data have spoken.
         lasting = lasting - pooled @ factor.lasting
-        explained += _dots(pooled, lasting)[plan.which]
+        explained += dots(pooled, lasting)[plan.which]
     if solver.steady:
         fresh = total(solver.covariance.replicated, factor.params, Pairs.outer(plan.sites, panel.points))
     if variance and fresh is not None and isinstance(factor.within, SharedPrecision):
@@ -68,8 +66,8 @@ def krige(
 def _explained(factor: "PanelFactor", cross: Floats, weights: Floats, lasting: Floats | None) -> Floats:
     """The part of c' Σ⁻¹ c that involves a, given W_t a."""
     if lasting is None or factor.lasting is None:
-        return _dots(weights, cross)
-    return _dots(weights, cross + 2 * lasting - weights @ factor.lasting)
+        return dots(weights, cross)
+    return dots(weights, cross + 2 * lasting - weights @ factor.lasting)
 
 
 def _cross_at(factor: "PanelFactor", plan: _Plan, targets: Points, slot: int) -> Floats:
@@ -81,7 +79,3 @@ def _cross_at(factor: "PanelFactor", plan: _Plan, targets: Points, slot: int) ->
     cross = np.zeros((len(rows), panel.shape[0]))
     cross[:, panel.cell[members]] = total(solver.covariance.replicated, factor.params, plan.pairs[slot])
     return cross
-
-
-def _dots(a: Floats, b: Floats) -> Floats:
-    return np.einsum("ij,ij->i", a, b)

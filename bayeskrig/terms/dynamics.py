@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from bayeskrig.autodiff import Array
-from bayeskrig.data.arrays import Floats, Points, group
+from bayeskrig.data.arrays import Floats, Points
 from bayeskrig.errors import InputError
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import UNIT, Parameter, Params, Setting, declare
@@ -84,7 +84,7 @@ class Scored(Term):
 
     def draw_path(self, params: Params, points: Points, draws: int, rng: np.random.Generator) -> Floats:
         """The term at some points and their times, in a column for each draw."""
-        (sites, which), times = points.distinct, group(points.time)
+        (sites, which), times = points.distinct, points.by_time.values()
         loadings, field = self.loadings(params, sites), np.empty((len(points), draws))
         scores = self.accumulate(params, points, rng.standard_normal((len(times), loadings.shape[1], draws)))
         for rows, now in zip(times, scores, strict=True):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeskrig.data.arrays import Floats, Points, group
+from bayeskrig.data.arrays import Floats, Points
 from bayeskrig.pairs import Pairs
 
 if TYPE_CHECKING:
@@ -25,8 +25,7 @@ def moments(term: "EOF", kriging: "Kriging") -> tuple[Floats, Floats]:
     mean = np.zeros((term.components, _times(term, points)))
     variance = mean + (to_scores**2).sum(axis=1, keepdims=True)
     spread = kriging.factor.solved @ kriging.coefficients.spread
-    for rows in group(points.time):
-        time = points.time[rows[0]]
+    for time, rows in points.by_time.items():
         padded = cross * np.transpose(term.over_time(params, Pairs.outer(points[rows[:1]], points)))
         mean[:, time] = padded.T @ kriging.weights
         variance[:, time] -= (padded * kriging.factor.solve(padded)).sum(axis=0)

@@ -12,7 +12,7 @@ from bayeskrig.data.arrays import Floats, Observations
 from bayeskrig.estimators.eof.ecm import ECM, Solution
 from bayeskrig.estimators.eof.inner import Whitened
 from bayeskrig.estimators.eof.table import Table
-from bayeskrig.estimators.optimise import maximise
+from bayeskrig.estimators.optimise import HIGHEST, LOWEST, maximise
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Parameter, Params, Space
 from bayeskrig.priors import Prior
@@ -72,7 +72,7 @@ class Problem:
         self.table = Table.of(self.pilot, centred=bool(covariance.persistent))
         self.space = replace(self.others, terms=self.others.replicated).space
         self.basis, self.roughness = self.term.basis(self.table.sites), self.term.splines().roughness
-        bounds = np.outer([-20.0, 12.0], np.ones(self.space.size))
+        bounds = np.outer([LOWEST, HIGHEST], np.ones(self.space.size))
         guess = self.space.pack(self.space.start())
         self.ecm = ECM(self.table.replicates, self.basis, self.roughness, self._rest_at, bounds, guess)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance, total
-from bayeskrig.data.arrays import Floats, Integers, Observations, Points, group
+from bayeskrig.data.arrays import Floats, Observations, Points, dots
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.solvers.base import Factor, Solver
@@ -134,7 +134,7 @@ class DynamicFactor(Factor):
         """The blocks of (U U' - Σ⁻¹) / 2 within each time, as the replicates' solver lays them out."""
         base = self.replicates
         if isinstance(base, WhiteFactor):
-            return (_dots(spread, spread) + _dots(self.weighted, twice) - base.precision) / 2
+            return (dots(spread, spread) + dots(self.weighted, twice) - base.precision) / 2
         panel, lasting = base.solver.panel, None if self.lasting is None else self.lasting.covariance
         summed = base.total if base.solver.shared else None
         gradient = base.within.gradient(panel.spread(spread), summed, lasting)  # type: ignore[arg-type]
@@ -151,7 +151,7 @@ class DynamicFactor(Factor):
 
     def inverse_diagonal(self) -> Floats:
         diagonal = self.replicates.inverse_diagonal() if self.lasting is None else self.lasting.diagonal()
-        return diagonal - _dots(self.weighted, self._uncertainty[1])
+        return diagonal - dots(self.weighted, self._uncertainty[1])
 
     def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:
         """With a the replicates' part of c and h = ℓ - V'a, c' B⁻¹ c = a' W a + ℓ'ℓ - h' var(w) h."""
@@ -165,12 +165,13 @@ class DynamicFactor(Factor):
         sites, which = targets.distinct
         loadings, rates = self.solver.loadings(self.params, sites)
         biases = None if self.lasting is None else self.lasting.cross(sites)
-        for time, rows in _by_time(targets):
-            bridge, own = Bridge.at(time, self.schedule.times, rates), loadings[which[rows]]
+        assert targets.clock is not None
+        for rows in targets.by_time.values():
+            bridge, own = Bridge.at(targets.clock[rows[0]], self.schedule.times, rates), loadings[which[rows]]
             smooth[rows] += own @ bridge.mean(scores)
             if explained is not None:
                 unknown = own - carried[rows]
-                explained[rows] += _dots(own, own) - _dots(unknown @ self.states.covariance(bridge), unknown)
+                explained[rows] += dots(own, own) - dots(unknown @ self.states.covariance(bridge), unknown)
                 if self.lasting is not None and biases is not None:
                     explained[rows] += self.lasting.explained(
                         targets, rows, biases[which[rows]], unknown, bridge
@@ -180,16 +181,5 @@ class DynamicFactor(Factor):
         return smooth, explained
 
 
-def _by_time(targets: Points) -> list[tuple[float, Integers]]:
-    if "by_time" not in targets.memo:
-        assert targets.clock is not None
-        targets.memo["by_time"] = [(targets.clock[rows[0]], rows) for rows in group(targets.time)]
-    return targets.memo["by_time"]
-
-
 def _symmetric(matrix: Floats) -> Floats:
     return (matrix + matrix.T) / 2
-
-
-def _dots(a: Floats, b: Floats) -> Floats:
-    return np.einsum("ij,ij->i", a, b)

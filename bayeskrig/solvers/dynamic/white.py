@@ -13,9 +13,6 @@ from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.solvers.base import Factor, Solver
 
-# The least variance, as a share of the response's.
-_FLOOR = 1e-10
-
 
 class WhiteSolver(Solver):
     name = "white"
@@ -34,7 +31,7 @@ class WhiteSolver(Solver):
     def structure(self, params: Params) -> Sequence[Array]:
         covariance, points = self.covariance, self.observations.points
         noise = covariance.noise.variances(params, points.response, self.observations.sd)
-        floor = _FLOOR * covariance.domain.variance[points.response]
+        floor = covariance.domain.least_variance[points.response]
         return [total(covariance.terms, params, Pairs.own(points)) + noise + floor]
 
     def factorise(self, params: Params, structure: Sequence[Floats]) -> "WhiteFactor":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayeskrig.data.arrays import Floats, Integers, group
+from bayeskrig.data.arrays import Floats, Integers, dots, group
 from bayeskrig.solvers.low_rank.white import WhiteBlocks
 
 
@@ -69,12 +69,10 @@ class Design:
         """The gradient in `precision`, given those in the products."""
         white = self.white
         left = self.expand(slopes.cross) + self.data @ slopes.square
-        gradient = np.bincount(
-            white.cell, np.einsum("ij,ij->i", left[white.i], self.data[white.j]), white.cells
-        )
+        gradient = np.bincount(white.cell, dots(left[white.i], self.data[white.j]), white.cells)
         for layout, slope in zip(self.layouts, slopes.grams, strict=True):
             functions = self.features[layout.place]
-            each = np.einsum("ij,ij->i", (functions @ slope)[layout.i], functions[layout.j])
+            each = dots((functions @ slope)[layout.i], functions[layout.j])
             np.add.at(gradient, layout.cell, each)
         return gradient
 

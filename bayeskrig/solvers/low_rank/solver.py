@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats, Integers, Observations, Points, group
+from bayeskrig.data.arrays import Floats, Integers, Observations, Points, dots
 from bayeskrig.data.ranks import ranks
 from bayeskrig.parameters import Params
 from bayeskrig.solvers import linalg
@@ -22,9 +22,6 @@ from bayeskrig.solvers.low_rank.products import Design, Products, Sufficient
 from bayeskrig.solvers.low_rank.white import WhiteBlocks
 from bayeskrig.terms.random_effects import RandomEffects
 from bayeskrig.terms.white import Microscale
-
-# The least white variance, as a share of the response's.
-_FLOOR = 1e-10
 
 
 class LowRankSolver(Solver):
@@ -37,7 +34,7 @@ class LowRankSolver(Solver):
         self.term = next(term for term in covariance.terms if isinstance(term, RandomEffects))
         self.nuggets = [term for term in covariance.terms if isinstance(term, Microscale)]
         coupled = not all(nugget.is_diagonal for nugget in (*self.nuggets, covariance.noise))
-        self.white = WhiteBlocks(observations, _FLOOR * covariance.domain.variance, coupled)
+        self.white = WhiteBlocks(observations, covariance.domain.least_variance, coupled)
         points = observations.points
         first, place = ranks(points.response * (observations.site.max() + 1) + observations.site)
         features = self.term.features(points[first])
@@ -162,7 +159,7 @@ class LowRankFactor(Factor):
         for layout, inverse in zip(design.layouts, self.inverses, strict=True):
             white = sparse.coo_array((self.precision[layout.cell], (layout.i, layout.j)))
             weighted = (white @ (design.features[layout.place] @ self.root)).reshape(-1, len(inverse))
-            diagonal[layout.members] -= _dots(weighted @ inverse, weighted)[:, None]
+            diagonal[layout.members] -= dots(weighted @ inverse, weighted)[:, None]
         return diagonal
 
     def krige(self, targets: Points, solved: Floats, variance: bool = True) -> tuple[Floats, Floats | None]:
@@ -178,19 +175,17 @@ class LowRankFactor(Factor):
             smooth[rows] += own @ self._latest[1][slot]
             if variance and shift is None and len(rows) == len(sites):
                 if layout not in forms:
-                    forms[layout] = _dots(loadings, loadings - loadings @ self.inverses[layout])
+                    forms[layout] = dots(loadings, loadings - loadings @ self.inverses[layout])
                 explained[rows] += forms[layout][which[rows]]
             elif variance:
                 unknown = own if shift is None else own - shift[rows]
-                explained[rows] += _dots(own, own) - _dots(unknown @ self.inverses[layout], unknown)
+                explained[rows] += dots(own, own) - dots(unknown @ self.inverses[layout], unknown)
         return smooth, explained if variance else None
 
     def _slots(self, targets: Points) -> dict[int, Integers]:
         """The targets at each observed time."""
         if self.design not in targets.memo:
-            slots = {time: slot for slot, time in enumerate(self.design.times.tolist())}
-            by_time = ((int(targets.time[rows[0]]), rows) for rows in group(targets.time))
-            targets.memo[self.design] = {slots[time]: rows for time, rows in by_time if time in slots}
+            targets.memo[self.design] = targets.at_times(self.design.times)
         return targets.memo[self.design]
 
     def _at_data_sites(
@@ -229,7 +224,3 @@ def _rows(stack: Floats) -> Floats:
 def _right(stack: Floats, matrix: Floats) -> Floats:
     """Each matrix of a stack times the matrix, as one product."""
     return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:2], -1)
-
-
-def _dots(a: Floats, b: Floats) -> Floats:
-    return np.einsum("ij,ij->i", a, b)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayeskrig.covariance import total
-from bayeskrig.data.arrays import Floats, Integers, Points, group
+from bayeskrig.data.arrays import Floats, Integers, Points
 from bayeskrig.pairs import Pairs
 from bayeskrig.parameters import Params
 from bayeskrig.solvers.vecchia.local import IS_TARGET, LocalKriging, pieces
@@ -69,9 +69,9 @@ def average(factor: "VecchiaFactor", block: Points) -> tuple[Floats, float]:
     used, loose = np.flatnonzero(weights), np.vstack(shared)
     points, contrast = data[used].join(block), np.concatenate([-weights[used], np.ones(len(block))])
     variance = _error_variance(factor, used, weights[used])
-    for rows in group(points.time):
+    for rows in points.by_time.values():
         variance += _field_variance(factor, points[rows], contrast[rows])
-    variance += sum((loose[rows].sum(axis=0) ** 2).sum() for rows in group(block.time))
+    variance += sum((loose[rows].sum(axis=0) ** 2).sum() for rows in block.by_time.values())
     return smooth / len(block), variance / len(block) ** 2
 
 

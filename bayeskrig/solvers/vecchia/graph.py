@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats, Integers, Observations, group, unique_rows
+from bayeskrig.data.arrays import Floats, Integers, Observations, unique_rows
 from bayeskrig.solvers.vecchia.lanes import compiled
 from bayeskrig.solvers.vecchia.neighbours import Ordered, lattice
 
@@ -25,13 +25,13 @@ class Graph:
         layouts: dict[bytes, tuple[int, Ordered, Integers]] = {}
         self.times: dict[int, tuple[int, Ordered]] = {}
         order, neighbours, sources, start = [], [], [], 0
-        for rows in group(data.points.time):
+        for time, rows in data.points.by_time.items():
             rows = rows[np.argsort(kind[rows])]
             if (key := kind[rows].tobytes()) not in layouts:
                 ordered = Ordered(position[rows], data.points.response[rows], covariance.neighbours)
                 layouts[key] = start, ordered, ordered.preceding()
             first, ordered, preceding = layouts[key]
-            self.times[int(data.points.time[rows[0]])] = start, ordered
+            self.times[time] = start, ordered
             order.append(rows[ordered.order])
             neighbours.append(np.where(preceding < 0, -1, preceding + start))
             sources.append(first + np.arange(len(rows)))

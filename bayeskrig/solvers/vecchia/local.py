@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bayeskrig.data.arrays import Floats, Integers, Points, group
+from bayeskrig.data.arrays import Floats, Integers, Points
 from bayeskrig.solvers.vecchia.blocks import Blocks, Errors
 from bayeskrig.solvers.vecchia.graph import weigh, with_own
 from bayeskrig.solvers.vecchia.neighbours import lattice
@@ -38,18 +38,18 @@ def _plan(solver: "VecchiaSolver", targets: Points) -> _Plan:
     graph = solver.graph
     if graph in targets.memo:
         return targets.memo[graph]
-    position, times = lattice(targets, solver.covariance.domain), group(targets.time)
+    position = lattice(targets, solver.covariance.domain)
     neighbours, slots, done = [], {}, 0
-    for rows in times:
+    for time, rows in targets.by_time.items():
         found = np.zeros((len(rows), 0), np.intp)
-        if (time := int(targets.time[rows[0]])) in graph.times:
+        if time in graph.times:
             start, ordered = graph.times[time]
             found = ordered.around(position[rows])
             found[found >= 0] += start
             slots[int(np.searchsorted(graph.ends, start))] = slice(done, done + len(rows))
         neighbours.append(found)
         done += len(rows)
-    order, members = np.concatenate(times), with_own(neighbours, len(graph.order))
+    order, members = np.concatenate(list(targets.by_time.values())), with_own(neighbours, len(graph.order))
     blocks = Blocks(
         _joined(graph.points, targets[order]), members, Errors.of(solver.observations, graph.order)
     )
