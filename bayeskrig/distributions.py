@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Family(NamedTuple):
+class Distribution(NamedTuple):
     """A family's parameters with their defaults, its SciPy twin, and its log density.
 
     `kernel(x, **parameters)` gives the log density up to a constant, and its slope.
@@ -53,40 +53,42 @@ def _truncated(mu: Any, sigma: Any, lower: Any, upper: Any) -> tuple[str, tuple[
     return "truncnorm", ((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
-FAMILIES = {
-    "Normal": Family({"mu": 0, "sigma": 1}, lambda mu, sigma: ("norm", (mu, sigma)), _normal),
-    "HalfNormal": Family({"sigma": 1}, lambda sigma: ("halfnorm", (0, sigma)), _normal),
-    "TruncatedNormal": Family({"mu": 0, "sigma": 1, "lower": -np.inf, "upper": np.inf}, _truncated, _normal),
-    "LogNormal": Family(
+DISTRIBUTIONS = {
+    "Normal": Distribution({"mu": 0, "sigma": 1}, lambda mu, sigma: ("norm", (mu, sigma)), _normal),
+    "HalfNormal": Distribution({"sigma": 1}, lambda sigma: ("halfnorm", (0, sigma)), _normal),
+    "TruncatedNormal": Distribution(
+        {"mu": 0, "sigma": 1, "lower": -np.inf, "upper": np.inf}, _truncated, _normal
+    ),
+    "LogNormal": Distribution(
         {"mu": 0, "sigma": 1}, lambda mu, sigma: ("lognorm", (sigma, 0, np.exp(mu))), _lognormal
     ),
-    "StudentT": Family(
+    "StudentT": Distribution(
         {"nu": None, "mu": 0, "sigma": 1}, lambda nu, mu, sigma: ("t", (nu, mu, sigma)), _student
     ),
     # SciPy has no half-t: `Prior` folds the whole one.
-    "HalfStudentT": Family({"nu": None, "sigma": 1}, lambda nu, sigma: ("t", (nu, 0, sigma)), _student),
-    "Cauchy": Family(
+    "HalfStudentT": Distribution({"nu": None, "sigma": 1}, lambda nu, sigma: ("t", (nu, 0, sigma)), _student),
+    "Cauchy": Distribution(
         {"alpha": None, "beta": None},
         lambda alpha, beta: ("cauchy", (alpha, beta)),
         lambda x, alpha, beta: _student(x, 1, beta, alpha),
     ),
-    "HalfCauchy": Family(
+    "HalfCauchy": Distribution(
         {"beta": None}, lambda beta: ("halfcauchy", (0, beta)), lambda x, beta: _student(x, 1, beta)
     ),
-    "Gamma": Family(
+    "Gamma": Distribution(
         {"alpha": None, "beta": None}, lambda alpha, beta: ("gamma", (alpha, 0, 1 / beta)), _gamma
     ),
-    "InverseGamma": Family(
+    "InverseGamma": Distribution(
         {"alpha": None, "beta": 1}, lambda alpha, beta: ("invgamma", (alpha, 0, beta)), _inverse_gamma
     ),
-    "Exponential": Family(
+    "Exponential": Distribution(
         {"lam": None}, lambda lam: ("expon", (0, 1 / lam)), lambda x, lam: (-lam * x, 0 * x - lam)
     ),
-    "Weibull": Family(
+    "Weibull": Distribution(
         {"alpha": None, "beta": None}, lambda alpha, beta: ("weibull_min", (alpha, 0, beta)), _weibull
     ),
-    "Beta": Family({"alpha": None, "beta": None}, lambda alpha, beta: ("beta", (alpha, beta)), _beta),
-    "Uniform": Family(
+    "Beta": Distribution({"alpha": None, "beta": None}, lambda alpha, beta: ("beta", (alpha, beta)), _beta),
+    "Uniform": Distribution(
         {"lower": 0, "upper": 1},
         lambda lower, upper: ("uniform", (lower, upper - lower)),
         lambda x, lower, upper: (0 * x, 0 * x),

@@ -16,9 +16,10 @@ def one_of(name: str, value: Any, allowed: Collection[str]) -> None:
         raise InputError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, allowed))}.")
 
 
-def count(name: str, value: Any, least: int = 1) -> None:
+def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:  # type: ignore[operator]
         raise InputError(f"{name} is {value!r}, but must be a whole number, {least} or more.")
+    return int(value)
 
 
 def probability(value: Any) -> None:

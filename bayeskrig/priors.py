@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskrig.distributions import FAMILIES
+from bayeskrig.distributions import DISTRIBUTIONS
 from bayeskrig.errors import InputError
 
 
@@ -49,13 +49,13 @@ class Prior:
 
     @cached_property
     def _arguments(self) -> dict[str, Any]:
-        given = FAMILIES[self.distribution].defaults | self.parameters
+        given = DISTRIBUTIONS[self.distribution].defaults | self.parameters
         return {name: np.asarray(value, float)[()] for name, value in given.items()}
 
     def _scipy(self, method: str, *args: Any) -> Any:
         from scipy import stats
 
-        name, arguments = FAMILIES[self.distribution].scipy(**self._arguments)
+        name, arguments = DISTRIBUTIONS[self.distribution].scipy(**self._arguments)
         return getattr(getattr(stats, name), method)(*args, *arguments)
 
     @property
@@ -76,12 +76,12 @@ class Prior:
 
     @cached_property
     def _constant(self) -> Any:
-        kernel, _ = FAMILIES[self.distribution].kernel(self.median, **self._arguments)
+        kernel, _ = DISTRIBUTIONS[self.distribution].kernel(self.median, **self._arguments)
         return self._scipy("logpdf", self.median) + np.log(2) * self._folded - kernel
 
     def log_density(self, x: Any) -> tuple[Any, Any]:
         """The log density at points of the support, and its slope."""
-        kernel, slope = FAMILIES[self.distribution].kernel(x, **self._arguments)
+        kernel, slope = DISTRIBUTIONS[self.distribution].kernel(x, **self._arguments)
         return kernel + self._constant, slope
 
 
@@ -94,9 +94,9 @@ def format_numbers(value: Any) -> str:
 
 
 def _checked(distribution: str, parameters: dict[str, Any]) -> dict[str, Any]:
-    if not isinstance(distribution, str) or distribution not in FAMILIES:
-        nearest = get_close_matches(str(distribution), FAMILIES, 1)
-        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(FAMILIES)}."
+    if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
+        nearest = get_close_matches(str(distribution), DISTRIBUTIONS, 1)
+        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(DISTRIBUTIONS)}."
         raise InputError(f"there is no prior named {distribution!r}. {hint}")
     try:
         numbers = {name: np.asarray(value, float)[()] for name, value in parameters.items()}
@@ -104,7 +104,7 @@ def _checked(distribution: str, parameters: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"a {distribution} prior takes numbers, but got {parameters!r}.") from None
     if distribution in ("Gamma", "InverseGamma", "Beta") and set(numbers) == {"mu", "sigma"}:
         numbers = _from_moments(distribution, **numbers)
-    defaults = FAMILIES[distribution].defaults
+    defaults = DISTRIBUTIONS[distribution].defaults
     required = {name for name, default in defaults.items() if default is None}
     if not required <= set(numbers) <= set(defaults):
         given = ", ".join(numbers) or "nothing"

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 
 import bayeskrig as bk
-from bayeskrig.distributions import FAMILIES
+from bayeskrig.distributions import DISTRIBUTIONS
 from bayeskrig.parameters import Parameter, Space
 
 EXAMPLES = [
@@ -29,7 +29,7 @@ EXAMPLES = [
 
 
 def test_every_family_has_an_example():
-    assert {name for name, _ in EXAMPLES} == set(FAMILIES)
+    assert {name for name, _ in EXAMPLES} == set(DISTRIBUTIONS)
 
 
 @pytest.mark.parametrize(("name", "parameters"), EXAMPLES)

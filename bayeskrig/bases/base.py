@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -70,13 +69,6 @@ def locations(value: Any, what: str, dimension: int | None = None) -> Floats:
             f"with one column per coordinate{f' ({dimension} here)' if dimension else ''}."
         )
     return array
-
-
-def count(value: Any, what: str, least: int) -> int:
-    """A whole number that is at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
-    return int(value)
 
 
 def lattice(*axes: Floats) -> Floats:

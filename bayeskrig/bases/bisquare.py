@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from bayeskrig.bases.base import Basis, Projection, count, covering_grid, locations, numbers
+from bayeskrig import options
+from bayeskrig.bases.base import Basis, Projection, covering_grid, locations, numbers
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import InputError
 
@@ -36,7 +37,7 @@ class Bisquare(Basis):
         if self.centres is None:
             if self.radius is not None:
                 raise InputError("Bisquare has a radius but no centres. Give both, or give levels.")
-            count(2 if self.levels is None else self.levels, "levels of Bisquare", 1)
+            options.count("levels of Bisquare", 2 if self.levels is None else self.levels, 1)
             return
         if self.levels is not None:
             raise InputError("Bisquare has both centres and levels. Give one of them.")

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import interpolate
 
-from bayeskrig.bases.base import Basis, Projection, count, lattice, numbers
+from bayeskrig import options
+from bayeskrig.bases.base import Basis, Projection, lattice, numbers
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import InputError
 
@@ -37,7 +38,7 @@ class BSpline(Basis):
             object.__setattr__(self, "knots", tuple(_checked_knots(axis) for axis in axes))
         elif self.size is not None:
             for size in self.size if np.iterable(self.size) else [self.size]:
-                count(size, "size of BSpline", _DEGREE + 1)
+                options.count("size of BSpline", size, _DEGREE + 1)
 
     def place(self, sites: Floats, project: Projection = np.asarray) -> Self:
         dimension = sites.shape[1]

@@ -12,7 +12,7 @@ from bayeskrig.bases.base import Basis
 from bayeskrig.bases.bspline import BSpline
 from bayeskrig.bases.thin_plate import MultiResolution
 from bayeskrig.data.arrays import Floats, Integers, Points
-from bayeskrig.data.coordinates import Space
+from bayeskrig.data.coordinates import Chart
 from bayeskrig.errors import InputError
 
 _CHUNK = 4096
@@ -39,7 +39,7 @@ class Placed:
         if isinstance(basis, Basis):
             geographic = sites.position.shape != sites.plane.shape
             if geographic and not (isinstance(basis, BSpline) and basis.knots):
-                placed = cls(basis, 0, Space.around(sites.coords, True).centre)
+                placed = cls(basis, 0, Chart.around(sites.coords, True).centre)
             placed = replace(placed, basis=basis.place(placed.project(sites.coords), placed.project))
         return replace(placed, size=placed(sites.coords[:2]).shape[1])
 
@@ -61,7 +61,7 @@ class Placed:
         return type(self)(basis, basis(basis.anchors[:1]).shape[1], self.centre, tuned=True)
 
     def project(self, coords: Floats) -> Floats:
-        return coords if self.centre is None else Space(True, self.centre, coords).locate(coords)[1]
+        return coords if self.centre is None else Chart(True, self.centre, coords).locate(coords)[1]
 
     def __call__(self, coords: Floats) -> Floats:
         if isinstance(self.basis, Basis):

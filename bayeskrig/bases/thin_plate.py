@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from bayeskrig.bases.base import Basis, Projection, count, covering_grid, locations, spread_out
+from bayeskrig import options
+from bayeskrig.bases.base import Basis, Projection, covering_grid, locations, spread_out
 from bayeskrig.data.arrays import Floats
 from bayeskrig.errors import InputError
 from bayeskrig.splines import SplineBasis
@@ -31,7 +32,7 @@ class ThinPlate(Basis):
 
     def __post_init__(self) -> None:
         if self.knots is None:
-            count(4 if self.size is None else self.size, "size of ThinPlate", 2)
+            options.count("size of ThinPlate", 4 if self.size is None else self.size, 2)
             return
         if self.size is not None:
             raise InputError("ThinPlate has both knots and a size. Give one of them.")
@@ -71,7 +72,7 @@ class MultiResolution(Basis):
 
     def __post_init__(self) -> None:
         if self.size != "cv":
-            count(self.size, 'size of MultiResolution, unless it is "cv",', 1)
+            options.count('size of MultiResolution (if not "cv")', self.size, 1)
         if self.knots is not None:
             object.__setattr__(self, "knots", _checked_knots(self.knots, "knots of MultiResolution"))
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeskrig.data.arrays import Floats
 from bayeskrig.data.columns import listing, missing, numbers, rows
-from bayeskrig.data.coordinates import Space, check_degrees
+from bayeskrig.data.coordinates import Chart, check_degrees
 from bayeskrig.data.transforms import Transform
 from bayeskrig.errors import InputError
 
@@ -59,15 +59,15 @@ def read_coordinates(
     return coords
 
 
-def read_space(table: pd.DataFrame, names: tuple[str, ...], crs: str | None, geographic: bool) -> Space:
-    space = Space.around(read_coordinates(table, names, crs, geographic), geographic)
-    count = 1 if space.extent < 1e-11 * np.abs(space.sites).max() else len(space.sites)
+def read_chart(table: pd.DataFrame, names: tuple[str, ...], crs: str | None, geographic: bool) -> Chart:
+    chart = Chart.around(read_coordinates(table, names, crs, geographic), geographic)
+    count = 1 if chart.extent < 1e-11 * np.abs(chart.sites).max() else len(chart.sites)
     if count < MIN_SITES:
         raise InputError(
             f"too few sites: {listing(names)} put all {len(table)} rows at "
             f"{'one site' if count == 1 else 'two sites'}. Kriging needs at least {MIN_SITES}."
         )
-    return space
+    return chart
 
 
 def read_response(column: pd.Series, scale: Transform, binary: bool) -> Floats:

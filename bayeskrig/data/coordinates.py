@@ -55,7 +55,7 @@ def check_degrees(coords: Floats, table: pd.DataFrame, names: tuple[str, ...], c
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class Chart:
     """The training `sites` in the user's coordinates, and the `centre` of the model's map of them."""
 
     geographic: bool

@@ -16,7 +16,7 @@ def warn_of_degrees(encoder: Encoder) -> None:
     if encoder.crs is not None or len(names) != 2:
         return
     order = slice(None, None, -1 if names[0] in _LATITUDES else 1)
-    (east, north), sites = names[order], encoder.space.sites[:, order]
+    (east, north), sites = names[order], encoder.chart.sites[:, order]
     if east not in _LONGITUDES or north not in _LATITUDES or off_the_globe(sites).any():
         return
     if (ratio := np.cos(np.radians(np.abs(sites[:, 1]).mean()))) < 0.95:

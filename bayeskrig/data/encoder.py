@@ -14,17 +14,17 @@ from bayeskrig.data.checks import (
     check_roles,
     check_variation,
     column_names,
+    read_chart,
     read_coordinates,
     read_response,
-    read_space,
     require,
     standard_deviations,
 )
 from bayeskrig.data.clock import Clock
 from bayeskrig.data.columns import find, listing, numbers, pick
-from bayeskrig.data.coordinates import Space, read_crs
+from bayeskrig.data.coordinates import Chart, read_crs
+from bayeskrig.data.design import DesignMatrix
 from bayeskrig.data.formula import parse
-from bayeskrig.data.regression import Regression
 from bayeskrig.data.tables import as_table, geometry_crs, with_coordinates
 from bayeskrig.data.targets import Targets, encode_targets, side_by_side
 from bayeskrig.data.transforms import Transform, transform
@@ -42,11 +42,11 @@ class Encoder:
     """
 
     formulas: tuple[str, ...]
-    regressions: tuple[Regression, ...]
+    regressions: tuple[DesignMatrix, ...]
     transforms: tuple[Transform, ...]
     coords: tuple[str, ...]
     crs: str | None
-    space: Space
+    chart: Chart
     time: str | None
     times: pd.Index | None
     covariates: tuple[str, ...]
@@ -89,7 +89,7 @@ class Encoder:
                 f"{listing(one.response for one in parsed)}. Kriging needs at least {MIN_SITES} sites."
             )
         require(kept, shared)
-        space = read_space(kept, coords, crs, geographic)
+        chart = read_chart(kept, coords, crs, geographic)
         transforms, regressions = [], []
         for j, (one, seen) in enumerate(zip(parsed, observed, strict=True)):
             column = _rows(table[one.response], seen)
@@ -97,7 +97,7 @@ class Encoder:
             check_variation(
                 column, read_response(column, transforms[j], binary and j == 0), binary and j == 0
             )
-            regressions.append(Regression.fit(one, require(_rows(table, seen), one.columns)))
+            regressions.append(DesignMatrix.fit(one, require(_rows(table, seen), one.columns)))
         texts = (formula,) if isinstance(formula, str) else tuple(formula)
         times = labels.distinct(kept[time]) if time else None
         return cls(
@@ -106,7 +106,7 @@ class Encoder:
             tuple(transforms),
             coords,
             crs,
-            space,
+            chart,
             time,
             times,
             covariates,
@@ -127,7 +127,7 @@ class Encoder:
 
     @property
     def geographic(self) -> bool:
-        return self.space.geographic
+        return self.chart.geographic
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -172,7 +172,7 @@ class Encoder:
         row = np.concatenate([np.flatnonzero(seen) for seen in observed])
         response = np.repeat(np.arange(len(observed)), np.count_nonzero(observed, axis=1))
         entry = row if any_seen.all() else (np.cumsum(any_seen) - 1)[row]
-        sites, site = self.space.merge(read_coordinates(kept, self.coords, self.crs, self.geographic))
+        sites, site = self.chart.merge(read_coordinates(kept, self.coords, self.crs, self.geographic))
         time = (
             np.zeros(len(kept), np.intp)
             if self.times is None
@@ -180,7 +180,7 @@ class Encoder:
         )
         covariates = {name: numbers(kept[name])[entry] for name in self.covariates}
         site, time = site[entry], time[entry]
-        position, plane = self.space.locate(sites)
+        position, plane = self.chart.locate(sites)
         located = position.take(site, axis=0)
         places = sites.take(site, axis=0), located, located if plane is position else plane.take(site, axis=0)
         clock = None if self.clock is None else self.clock(self.times)[time]

@@ -82,10 +82,10 @@ def encode_targets(encoder: "Encoder", new: Any, need_design: bool, need_sd: boo
 
     cell = np.flatnonzero(usable)
     row, response = np.divmod(cell, len(encoder.responses))
-    coords = encoder.space.snap(coords[row])
+    coords = encoder.chart.snap(coords[row])
     covariates = {name: numbers(used[name])[row] for name in encoder.covariates}
     clock = None if encoder.clock is None or times is None else encoder.clock(times)[time[row]]
-    points = Points(coords, *encoder.space.locate(coords), response, time[row], covariates, clock)
+    points = Points(coords, *encoder.chart.locate(coords), response, time[row], covariates, clock)
     sd = None if sd is None else sd[usable]
     return Targets(points, design, sd, row, row // repeats, cell, table, times, layout)
 
@@ -131,10 +131,10 @@ def _present(table: pd.DataFrame, names: Any, among: Mask | None = None) -> Mask
 
 def _check_reach(encoder: "Encoder", coords: Floats, table: pd.DataFrame) -> Mask:
     """Warn of targets far from the data, and say which exist at all."""
-    space = encoder.space
-    impossible = off_the_globe(coords).any(axis=1) if space.geographic else np.zeros(len(coords), bool)
-    if (far := impossible | (space.beyond(coords) > space.extent)).any():
-        spans = zip(encoder.coords, space.sites.min(axis=0), space.sites.max(axis=0), strict=True)
+    chart = encoder.chart
+    impossible = off_the_globe(coords).any(axis=1) if chart.geographic else np.zeros(len(coords), bool)
+    if (far := impossible | (chart.beyond(coords) > chart.extent)).any():
+        spans = zip(encoder.coords, chart.sites.min(axis=0), chart.sites.max(axis=0), strict=True)
         warn(
             f"the targets in {rows(table, far)} lie far from the data, which have "
             f"{' and '.join(f'{name} from {low:.6g} to {high:.6g}' for name, low, high in spans)}. "

@@ -116,6 +116,9 @@ class Posterior(Fit):
         return az.loo(thinned, pointwise=True, reff=1.0)
 
 
+type AnyFit = PointFit | Posterior
+
+
 def _statistics(draws: Floats, prob: float) -> dict[str, Floats]:
     lower, upper = central(draws, prob, axis=(0, 1))
     ess, r_hat = diagnostics.mixing(draws)

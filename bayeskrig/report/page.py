@@ -18,11 +18,9 @@ from bayeskrig.data.encoder import as_table
 from bayeskrig.data.grids import grid
 from bayeskrig.errors import InputError, collected_warnings
 from bayeskrig.fits.point import PointFit
-from bayeskrig.fits.posterior import Posterior
+from bayeskrig.fits.posterior import AnyFit, Posterior
 from bayeskrig.report import checks
 from bayeskrig.report.figures import figures
-
-type AnyFit = PointFit | Posterior
 
 _MOST_SITES = 20_000
 _CAPTIONS = {

@@ -13,13 +13,10 @@ from bayeskrig.data.columns import find, numbers
 from bayeskrig.data.writing import write_csv, write_predictions
 from bayeskrig.description import build
 from bayeskrig.errors import InputError, warn
-from bayeskrig.fits.point import PointFit
-from bayeskrig.fits.posterior import Posterior
+from bayeskrig.fits.posterior import AnyFit
 from bayeskrig.model import Model
 from bayeskrig.study import tables
 from bayeskrig.study.file import Study
-
-type AnyFit = PointFit | Posterior
 
 
 def run(study: Study, data: Path | None, out: Path) -> None:

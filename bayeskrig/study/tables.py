@@ -151,7 +151,7 @@ def _fill(
 
 
 def _position(model: Model, table: pd.DataFrame) -> Floats:
-    return model._encoder.space.locate(np.column_stack([numbers(table[name]) for name in model.coords]))[0]
+    return model._encoder.chart.locate(np.column_stack([numbers(table[name]) for name in model.coords]))[0]
 
 
 def _krige(name: str, model: Model, known: pd.DataFrame, cells: pd.DataFrame, drift: list[str]) -> Floats:

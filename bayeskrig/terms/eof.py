@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from bayeskrig import options
 from bayeskrig.autodiff import Array
 from bayeskrig.bases.base import spread_out
 from bayeskrig.data.arrays import Floats, Points
@@ -69,7 +70,7 @@ class EOF(Scored):
         object.__setattr__(self, "rank", eof_options.checked_rank(self.rank))
         object.__setattr__(self, "smoothing", eof_options.checked_smoothing(self.smoothing))
         object.__setattr__(self, "always_train", eof_options.checked_sites(self.always_train))
-        eof_options.check_folds(self.folds)
+        options.count("folds", self.folds, 2)
         eof_options.check_variance(self.variance)
 
     @property

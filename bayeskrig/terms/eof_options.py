@@ -43,11 +43,6 @@ def _candidates(given: Any, kind: type) -> list[Any]:
     return sorted(set(values)) if all(isinstance(v, kind) and not isinstance(v, bool) for v in values) else []
 
 
-def check_folds(folds: Any) -> None:
-    if not isinstance(folds, Integral) or int(folds) < 2:
-        raise InputError(f"EOF has folds={folds!r}, but needs a whole number of at least 2.")
-
-
 def check_variance(variance: Any) -> None:
     if variance is not None and not isinstance(variance, Prior):
         raise InputError(

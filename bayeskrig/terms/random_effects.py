@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from bayeskrig import options
 from bayeskrig.autodiff import Array
-from bayeskrig.bases.base import count
 from bayeskrig.bases.modes import Span
 from bayeskrig.bases.placed import Bases
 from bayeskrig.data.arrays import Floats, Points
@@ -118,10 +118,10 @@ class RandomEffects(Scored):
             raise InputError(f"candidates is {self.candidates!r}, but must be a list of bases.")
         if not _is(self.bins, "cv"):
             for bins in np.ravel(self.bins).tolist() or [self.bins]:
-                count(bins, 'bins, unless it is "cv",', 0)
+                options.count('bins (if not "cv")', bins, 0)
         if not _is(self.patterns, "auto"):
-            count(self.patterns, 'patterns, unless it is "auto",', 0)
-        count(self.folds, "folds", 2)
+            options.count('patterns (if not "auto")', self.patterns, 0)
+        options.count("folds", self.folds, 2)
 
     @property
     def implied(self) -> tuple[Term, ...]:

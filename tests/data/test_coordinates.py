@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from bayeskrig.data.coordinates import Space
+from bayeskrig.data.coordinates import Chart
 
 SITES = np.random.default_rng(0).random((12, 2))
 GRID = np.indices((4, 3)).reshape(2, -1).T * 1.0
@@ -19,7 +19,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_rows_share_a_site_exactly_if_they_coincide(layout):
     coords = LAYOUTS[layout]
-    sites, site = Space.around(coords, False).merge(coords)
+    sites, site = Chart.around(coords, False).merge(coords)
     assert np.array_equal(site[:, None] == site, cdist(coords, coords) < 1e-9)
     assert sites[site] == pytest.approx(coords, abs=1e-9)
     assert sites.tolist() == sorted(sites.tolist())

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskrig.bases.placed import Bases
-from bayeskrig.data.arrays import Floats, Integers, Observations
-from bayeskrig.data.ranks import ranks
+from bayeskrig.data.arrays import Floats, Integers, Observations, ranks
 from bayeskrig.errors import InputError
 from bayeskrig.estimators.regularized.selection import Search, Trial, assign_folds
 from bayeskrig.estimators.regularized.tables import Placement

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayeskrig.data.arrays import Floats, Integers, Observations, unique_rows
-from bayeskrig.data.ranks import ranks
+from bayeskrig.data.arrays import Floats, Integers, Observations, ranks, unique_rows
 from bayeskrig.estimators.regularized.sums import Table
 
 

@@ -13,8 +13,7 @@ from scipy.spatial import KDTree
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance
-from bayeskrig.data.arrays import Floats, Integers, Observations, Points, dots
-from bayeskrig.data.ranks import ranks
+from bayeskrig.data.arrays import Floats, Integers, Observations, Points, dots, ranks
 from bayeskrig.parameters import Params
 from bayeskrig.solvers import linalg
 from bayeskrig.solvers.base import Factor, Solver

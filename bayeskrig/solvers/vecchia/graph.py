@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from bayeskrig.covariance import Covariance
 from bayeskrig.data.arrays import Floats, Integers, Observations, unique_rows
 from bayeskrig.solvers.vecchia.lanes import compiled
-from bayeskrig.solvers.vecchia.neighbours import Ordered, lattice
+from bayeskrig.solvers.vecchia.neighbours import Ordered, rounded
 
 
 class Graph:
@@ -21,7 +21,7 @@ class Graph:
     """
 
     def __init__(self, covariance: Covariance, data: Observations) -> None:
-        position, kind = lattice(data.points, covariance.domain), _kinds(data)
+        position, kind = rounded(data.points, covariance.domain), _kinds(data)
         layouts: dict[bytes, tuple[int, Ordered, Integers]] = {}
         self.times: dict[int, tuple[int, Ordered]] = {}
         order, neighbours, sources, start = [], [], [], 0

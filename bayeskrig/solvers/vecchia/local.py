@@ -13,7 +13,7 @@ import numpy as np
 from bayeskrig.data.arrays import Floats, Integers, Points
 from bayeskrig.solvers.vecchia.blocks import Blocks, Errors
 from bayeskrig.solvers.vecchia.graph import weigh, with_own
-from bayeskrig.solvers.vecchia.neighbours import lattice
+from bayeskrig.solvers.vecchia.neighbours import rounded
 from bayeskrig.terms.base import Term
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def _plan(solver: "VecchiaSolver", targets: Points) -> _Plan:
     graph = solver.graph
     if graph in targets.memo:
         return targets.memo[graph]
-    position = lattice(targets, solver.covariance.domain)
+    position = rounded(targets, solver.covariance.domain)
     neighbours, slots, done = [], {}, 0
     for time, rows in targets.by_time.items():
         found = np.zeros((len(rows), 0), np.intp)

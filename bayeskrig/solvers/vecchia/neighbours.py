@@ -19,7 +19,7 @@ _THINNING = 4
 _CHUNK = 20_000
 
 
-def lattice(points: Points, domain: Domain) -> Floats:
+def rounded(points: Points, domain: Domain) -> Floats:
     corner = domain.sites.position.min(axis=0)
     return np.round((points.position - corner) * (_STEPS / (domain.extent or 1.0)))
 

@@ -10,7 +10,7 @@ from bayeskrig.parameters import Params
 from bayeskrig.solvers.memory import require_neighbourhoods
 from bayeskrig.solvers.vecchia.blocks import Blocks
 from bayeskrig.solvers.vecchia.graph import Root, with_own
-from bayeskrig.solvers.vecchia.neighbours import Ordered, lattice
+from bayeskrig.solvers.vecchia.neighbours import Ordered, rounded
 from bayeskrig.terms.base import Term
 
 
@@ -20,7 +20,7 @@ def draw(
     """The sum of some terms at distinct points of one time, from a column of white noise for each draw."""
     key = "vecchia prior", covariance.neighbours
     if key not in sites.memo:
-        ordered = Ordered(lattice(sites, covariance.domain), sites.response, covariance.neighbours)
+        ordered = Ordered(rounded(sites, covariance.domain), sites.response, covariance.neighbours)
         members = with_own([ordered.preceding()], 0)
         require_neighbourhoods(*members.shape)
         sites.memo[key] = np.argsort(ordered.order), members, Blocks(sites[ordered.order], members, None)

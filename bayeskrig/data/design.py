@@ -20,7 +20,7 @@ _MOST_CODES = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class DesignMatrix:
     """Turns a table into the columns of X. `levels` are those of the categorical factors."""
 
     formula: Formula
