@@ -1,4 +1,4 @@
-"""The solvers' Gaussian log density as one PyTensor operation, which keeps the graph small."""
+"""NumPy functions as single PyTensor operations, which keeps the graph small."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,43 +13,96 @@ from bayeskrig.autodiff import value_and_gradient
 from bayeskrig.solvers.base import Solver
 
 
-class LogDensity(Op):
-    """log N(residual; 0, Σ(parameters)), followed by its gradient in the residual and in each parameter."""
+class NumPyOp(Op):
+    """An operation that `compute` defines. It is NaN where a matrix cannot be factorised."""
 
-    def __init__(self, solver: Solver, names: tuple[str, ...]) -> None:
-        self.solver, self.names = solver, names
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        raise NotImplementedError
 
-    def __str__(self) -> str:
-        return "KrigingLogDensity"
+    def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        """Something of each output's shape."""
+        raise NotImplementedError
+
+    def failed(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return [np.full(np.shape(x), np.nan) for x in self.like(inputs)]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
-        return Apply(self, tensors, [pt.dscalar(), *(x.type() for x in tensors)])
+        return Apply(self, tensors, [pt.as_tensor_variable(x).type() for x in self.like(tensors)])
 
-    def evaluate(self, residual: Any, *values: Any) -> tuple[Any, ...]:
-        fixed = self.solver.covariance.space.fixed
-        at = {name: np.asarray(x)[()] for name, x in zip(self.names, values, strict=True)}
+    def evaluate(self, *inputs: Any) -> tuple[Any, ...]:
         try:
             with np.errstate(all="ignore"):
-                value, slopes = value_and_gradient(
-                    lambda free: self.solver.log_density(fixed | free, free["residual"]),
-                    at | {"residual": residual},
-                )
-            outputs = [value, *(slopes[name] for name in ("residual", *self.names))]
+                outputs = self.compute(*(np.asarray(x)[()] for x in inputs))
         except np.linalg.LinAlgError:
-            outputs = [-np.inf, *(np.zeros_like(x) for x in (residual, *values))]
+            outputs = self.failed(inputs)
         return tuple(np.array(x, float, order="C") for x in outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         for storage, value in zip(outputs, self.evaluate(*inputs), strict=True):
             storage[0] = value
 
+
+class LogDensity(NumPyOp):
+    """log N(residual; 0, Σ(parameters)), followed by its gradient in the residual and in each parameter."""
+
+    def __init__(self, solver: Solver, names: tuple[str, ...]) -> None:
+        self.solver, self.names = solver, ("residual", *names)
+
+    def __str__(self) -> str:
+        return "KrigingLogDensity"
+
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        fixed = self.solver.covariance.space.fixed
+        value, slopes = value_and_gradient(
+            lambda free: self.solver.log_density(fixed | free, free["residual"]),
+            dict(zip(self.names, inputs, strict=True)),
+        )
+        return [value, *slopes.values()]
+
+    def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return [np.zeros(()), *inputs]
+
+    def failed(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return [-np.inf, *map(np.zeros_like, inputs)]
+
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return [cotangents[0] * slope for slope in outputs[1:]]
 
 
-@numba_funcify.register(LogDensity)
-def through_python(op: Any, node: Any, **kwargs: Any) -> Callable[..., Any]:
+class Function(NumPyOp):
+    """A differentiable NumPy function, whose value has the shape of its first argument."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        return [self.function(*inputs)]
+
+    def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return inputs[:1]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return list(_Pullback(self.function).make_node(cotangents[0], *inputs).outputs)
+
+
+class _Pullback(NumPyOp):
+    """The gradient in a function's arguments, from that in its value followed by the arguments."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        named = {str(k): x for k, x in enumerate(inputs[1:])}
+        _, slopes = value_and_gradient(lambda at: (inputs[0] * self.function(*at.values())).sum(), named)
+        return list(slopes.values())
+
+    def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return inputs[1:]
+
+
+@numba_funcify.register(NumPyOp)
+def _through_python(op: NumPyOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     """What PyTensor would do by itself, without its warning: the solvers are NumPy and LAPACK."""
     kinds = numba.typeof(tuple(np.empty((1,) * x.ndim) for x in node.outputs))
     evaluate = op.evaluate
@@ -58,9 +111,9 @@ def through_python(op: Any, node: Any, **kwargs: Any) -> Callable[..., Any]:
         return evaluate(*inputs)
 
     @numba.njit
-    def density(*inputs: Any) -> Any:
+    def all_outputs(*inputs: Any) -> Any:
         with numba.objmode(outputs=kinds):
             outputs = call(inputs)
         return outputs
 
-    return density
+    return all_outputs if len(node.outputs) > 1 else numba.njit(lambda *inputs: all_outputs(*inputs)[0])
