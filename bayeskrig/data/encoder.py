@@ -173,17 +173,16 @@ class Encoder:
         response = np.repeat(np.arange(len(observed)), np.count_nonzero(observed, axis=1))
         entry = row if any_seen.all() else (np.cumsum(any_seen) - 1)[row]
         sites, site = self.chart.merge(read_coordinates(kept, self.coords, self.crs, self.geographic))
-        time = (
-            np.zeros(len(kept), np.intp)
-            if self.times is None
-            else labels.match(kept[self.time], self.times)[0]
-        )
+        time, clock = np.zeros(len(kept), np.intp), None
+        if self.times is not None:
+            time, unseen = labels.match(kept[self.time], self.times)
+            if self.clock is not None:
+                clock = self.clock(self.times.append(unseen) if len(unseen) else self.times)[time[entry]]
         covariates = {name: numbers(kept[name])[entry] for name in self.covariates}
         site, time = site[entry], time[entry]
         position, plane = self.chart.locate(sites)
         located = position.take(site, axis=0)
         places = sites.take(site, axis=0), located, located if plane is position else plane.take(site, axis=0)
-        clock = None if self.clock is None else self.clock(self.times)[time]
         points = Points(*places, response, time, covariates, clock)
         design = side_by_side(list(blocks), response)
         return Observations(

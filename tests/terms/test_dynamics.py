@@ -103,6 +103,13 @@ def test_new_observations_update_a_forecast_as_a_kalman_filter_does(point):
     assert point.condition(seen).predict(new)["mean"].item() == pytest.approx(level + gain * (5 - level))
 
 
+def test_forecasts_are_scored_at_times_that_the_fit_has_not_seen(point):
+    future = SITES.merge(pd.DataFrame({"date": pd.to_datetime(["2008-09-01", "2008-07-01"])}), how="cross")
+    future["z"] = 2 + np.cos(np.pi * future.x)
+    error = point.predict(future)["mean"].to_numpy() - future.z
+    assert bk.compare(point, future)["rmse"].item() == pytest.approx(np.sqrt(np.mean(error**2)))
+
+
 def test_saved_fits_forecast_the_same(point, posterior, tmp_path):
     new = SITES.assign(date=pd.Timestamp("2008-08-01"))
     for fit in (point, posterior):
