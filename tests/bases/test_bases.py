@@ -65,7 +65,7 @@ def test_default_bisquares_avoid_empty_regions():
         (lambda: Bisquare([0, 1]).place(np.eye(2)), "2 here"),
         (lambda: Bisquare([[0, 1]]).place(np.eye(2)), "Give radius"),
         (lambda: Bisquare()(np.eye(2)), "no position yet"),
-        (lambda: BSpline(size=3), "at least 4"),
+        (lambda: BSpline(size=3), "4 or more"),
         (lambda: BSpline(knots=[1, 0]), "increasing"),
         (lambda: BSpline(size=[4, 4, 4]).place(np.eye(2)), "3 coordinates"),
         (lambda: ThinPlate(knots=[[0, 0]]), "2 distinct"),

@@ -43,7 +43,7 @@ def posterior(point):
     ],
 )
 def test_bad_arguments_are_named(arguments):
-    with pytest.raises(bk.InputError, match=f"{next(iter(arguments))}="):
+    with pytest.raises(bk.InputError, match=f"{next(iter(arguments))}(=| is )"):
         bk.EOF(**arguments)
 
 

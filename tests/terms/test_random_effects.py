@@ -199,7 +199,7 @@ def test_a_function_with_no_data_under_it_warns_and_changes_nothing():
         ({"basis": lambda sites: np.ones((7, 2))}, "a row for each site"),
         ({"basis": lambda sites: np.where(sites > 0.9, np.nan, sites)}, "not finite"),
         ({"penalty": -1}, "at least 0"),
-        ({"folds": 1}, "at least 2"),
+        ({"folds": 1}, "2 or more"),
         ({"data": WAVES.data[WAVES.data.x.isin(SITES.x[:3])]}, "too few"),
         ({"extra": bk.RandomEffects()}, "exactly one"),
     ],
