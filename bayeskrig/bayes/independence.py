@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bayeskrig.bayes import chains, diagnostics
-from bayeskrig.bayes.proposal import Tailor, Tailored, efficiency, normalised
+from bayeskrig.bayes.tailor import Tailor, Tailored, efficiency, normalised
 from bayeskrig.bayes.target import Target
 from bayeskrig.data.arrays import Floats
 from bayeskrig.parallel.pools import Pool, active_client, in_worker, processes
@@ -43,7 +43,8 @@ def run(
     size, worth, begun = target.space.size, _WORTH_IF_CHEAP if cheap else _WORTH, time.perf_counter()
     for k in range(_TIMED):
         target(np.full(size, (k + 1) / 1000))
-    each, tailor = (time.perf_counter() - begun) / _TIMED, Tailor(size, settings.chains * settings.draws, rng)
+    each = (time.perf_counter() - begun) / _TIMED
+    tailor = Tailor(size, target.support, settings.chains * settings.draws, rng)
     tailored = _adapt(tailor, target, each, settings)
     for attempt in range(_ATTEMPTS):
         if tailored.efficiency < _LEAST_EFFICIENCY:
@@ -60,7 +61,8 @@ def run(
             return drawn
         # The failed chains have found where the proposal is too thin.
         candidates = candidates.reshape(-1, size)
-        tailor.absorb(candidates, weights.ravel() + tailored.proposal.log_density(candidates))
+        values = weights.ravel() + tailored.proposal.log_density(candidates)
+        tailor.absorb(tailored.proposal, candidates, values)
         tailor.refit()
         tailored = tailor.result()
     return None

@@ -26,6 +26,10 @@ class Target:
     frame: Whitened
     unpool: Callable[[Floats], Floats] = np.asarray
 
+    def support(self, points: Floats) -> Any:
+        """Whether each point lies in the half of the folded coordinates that has the mass."""
+        return (self.frame.vector(points)[:, self.folded.entries] > 0).all(axis=1)
+
     def __call__(self, z: Floats) -> tuple[float, Any]:
         vector = self.frame.vector(z)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
