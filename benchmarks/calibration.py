@@ -49,7 +49,7 @@ class Chain(NamedTuple):
     tune: int = 80
 
 
-CHAINS = dict.fromkeys(STUDIES, Chain()) | {"eof": Chain(29, 4, 60)}
+CHAINS = dict.fromkeys(STUDIES, Chain()) | {"eof": Chain(29, 12, 60)}
 
 
 @dataclass(frozen=True, eq=False)
