@@ -104,7 +104,7 @@ class _Pullback(NumPyOp):
 @numba_funcify.register(NumPyOp)
 def _through_python(op: NumPyOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     """What PyTensor would do by itself, without its warning: the solvers are NumPy and LAPACK."""
-    kinds = numba.typeof(tuple(np.empty((1,) * x.ndim) for x in node.outputs))
+    kinds = numba.typeof(tuple(np.empty((1,) * x.type.ndim) for x in node.outputs))
     evaluate = op.evaluate
 
     def call(inputs: Any) -> Any:
