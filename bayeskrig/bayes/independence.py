@@ -86,7 +86,7 @@ def _adapt(tailor: Tailor, target: Target, each: float, settings: chains.Setting
             return np.concatenate(found)
 
         tailored = tailor.adapt(log_density)
-        progress.update(task, total=len(tailored.points))
+        progress.update(task, total=len(tailor.points))
     return tailored
 
 
