@@ -1,6 +1,6 @@
 """Observations grouped by time, for products with a separate small matrix at each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,5 +47,10 @@ class Schedule:
         """Each row times the matrix of its time."""
         products = np.empty((len(rows) + 1, matrices.shape[2]))
         for slots, members in self._batches:
-            products[members] = rows.take(members, axis=0) @ matrices[slots]
+            _whole_rows(products)[members] = _whole_rows(rows.take(members, axis=0) @ matrices[slots])
         return products[:-1]
+
+
+def _whole_rows(array: Floats) -> Any:
+    """A view with each row as one item, which NumPy scatters far faster than a row of numbers."""
+    return array.view((np.void, array.shape[-1] * array.itemsize))[..., 0]

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bayeskrig.autodiff import Array
 from bayeskrig.covariance import Covariance, total
@@ -43,6 +44,12 @@ class DynamicSolver(Solver):
     def width(self) -> int:  # type: ignore[override]
         scores = self.loadings(self.covariance.space.start(), self.covariance.domain.sites[:1])[1]
         return self.replicates.width + 3 * len(scores) + self.regression.rank
+
+    @cached_property
+    def by_site(self) -> sparse.csc_array:
+        """The matrix that sums the rows of each distinct site."""
+        which = self.observations.points.distinct[1]
+        return sparse.csc_array((np.ones(len(which)), (which, np.arange(len(which)))))
 
     def loadings(self, params: Params, points: Points) -> tuple[Array, Array]:
         """The loadings of every dynamic term side by side, and each column's correlation over one step."""
@@ -120,10 +127,9 @@ class DynamicFactor(Factor):
     def pullback(self, weights: Floats) -> Sequence[Floats]:
         spread, scores = (part @ weights for part in self._data)
         once, twice = self._uncertainty
-        sites, which = self.solver.observations.points.distinct
         rows = self.schedule.expand(spread, scores.mT)
         rows -= once
-        loadings = np.column_stack([np.bincount(which, column, len(sites)) for column in rows.T])
+        loadings = self.solver.by_site @ rows
         within = self._within(spread, twice)
         if self.lasting is None:
             return [within, loadings, self.states.pullback(scores)]
