@@ -54,6 +54,7 @@ def paint(
     ax.set_aspect(1 / np.cos(np.radians((y.min() + y.max()) / 2)) if geographic else 1.0)
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     ax.locator_params(nbins=5)
+    ax.ticklabel_format(style="plain", useOffset=False)
     _colour_bar(ax, drawn, values, label)
 
 
