@@ -1,6 +1,6 @@
-"""How cost grows with the targets and the times, and a posterior map of a million cells.
+"""How cost grows with the sites, the targets and the times, and a posterior map of a million cells.
 
-    python benchmarks/scaling.py [--side 1000] [--times 200] [--targets 20000]
+    python benchmarks/scaling.py [--side 1000] [--times 200] [--targets 20000] [--sites 20000]
 
 Ratios are of processor time on one process, and of the peak memory that the call allocates.
 """
@@ -76,6 +76,22 @@ def over_times(name: str, field: Any, times: int) -> None:
         tenfold(f"10 × times, {name}, {work}", *pair)
 
 
+def over_sites(sites: int) -> None:
+    """A low-rank model of five times, from its table to its fit. Vecchia's is in satellite.py."""
+    rng, calls = np.random.default_rng(0), []
+    for count in (sites, 10 * sites):
+        place = rng.random((count, 2))
+        values = np.cos(np.pi * place) @ rng.normal(size=(2, 5)) + rng.normal(size=(count, 5))
+        table = pd.DataFrame(place, columns=["x", "y"]).merge(pd.DataFrame({"t": range(5)}), how="cross")
+        calls.append(partial(fit_low_rank, table.assign(z=values.ravel())))
+    tenfold("10 × sites, RandomEffects, point fit", *calls)
+
+
+def fit_low_rank(data: pd.DataFrame) -> bk.PointFit:
+    field = bk.RandomEffects(bk.MultiResolution(50), 0)
+    return bk.Model("z ~ 1", data, coords=("x", "y"), time="t", field=field).fit()
+
+
 def resident(call: Callable[[], Any]) -> tuple[float, float]:
     """Seconds on the clock, and the peak GB of this process and its workers together."""
     process, finished, sizes = psutil.Process(), threading.Event(), [0]
@@ -96,6 +112,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=1000, help="cells along a side of the map; 0 skips it")
     parser.add_argument("--times", type=int, default=200, help="the smaller number of times; 0 skips them")
     parser.add_argument("--targets", type=int, default=20_000, help="the smaller number; 0 skips them")
+    parser.add_argument("--sites", type=int, default=20_000, help="the smaller number; 0 skips them")
     arguments = parser.parse_args()
 
     if arguments.side or arguments.targets:
@@ -109,6 +126,8 @@ def main() -> None:
         maps = [grid(rows, arguments.targets // 10) for rows in (10, 100)]
         for name, fit in {"point fit": posterior.point, "posterior": posterior}.items():
             tenfold(f"10 × targets, {name}", *(partial(fit.predict, cells) for cells in maps))
+    if arguments.sites:
+        over_sites(arguments.sites)
     if arguments.times:
         over_times("EOF + Exponential", bk.EOF(2, 1.0, dynamics="ar1") + bk.Exponential(), arguments.times)
         over_times(
