@@ -2,7 +2,7 @@
 
     python benchmarks/scaling.py [--side 1000] [--times 200] [--targets 20000] [--sites 20000]
 
-Ratios are of processor time on one process, and of the peak memory that the call allocates.
+Ratios are of processor time on one thread, and of the peak memory that the call allocates.
 """
 
 import argparse
@@ -25,6 +25,7 @@ import bayeskrig as bk
 from bayeskrig.bayes.sampling import log_posterior
 from bayeskrig.parallel.pools import as_worker
 from bayeskrig.solvers.choice import solver_for
+from bayeskrig.threads import blas_threads
 
 LIMIT, GIGABYTES = 13, 2
 
@@ -46,12 +47,12 @@ def grid(rows: int, columns: int) -> xr.Dataset:
 
 def cost(call: Callable[[], Any]) -> np.ndarray:
     """The fastest of three runs in seconds, and the peak in MB."""
-    with as_worker():
+    with as_worker(), blas_threads():
         tracemalloc.start()
         call()
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        return np.array([min(timeit.repeat(call, timer=time.process_time, repeat=3, number=1)), peak])
+        return np.array([min(timeit.repeat(call, timer=time.thread_time, repeat=3, number=1)), peak])
 
 
 def tenfold(name: str, small: Callable[[], Any], large: Callable[[], Any]) -> None:
