@@ -11,6 +11,7 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from bayeskrig.autodiff import value_and_gradient
 from bayeskrig.solvers.base import Solver
+from bayeskrig.threads import shared_blas_threads
 
 
 class NumPyOp(Op):
@@ -26,13 +27,17 @@ class NumPyOp(Op):
     def failed(self, inputs: Sequence[Any]) -> Sequence[Any]:
         return [np.full(np.shape(x), np.nan) for x in self.like(inputs)]
 
+    def width(self, inputs: Sequence[Any]) -> int:
+        """The size of the matrices in `compute`."""
+        return max(map(np.size, inputs))
+
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
         return Apply(self, tensors, [pt.as_tensor_variable(x).type() for x in self.like(tensors)])
 
     def evaluate(self, *inputs: Any) -> tuple[Any, ...]:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), shared_blas_threads(self.width(inputs)):
                 outputs = self.compute(*(np.asarray(x)[()] for x in inputs))
         except np.linalg.LinAlgError:
             outputs = self.failed(inputs)
@@ -62,6 +67,9 @@ class LogDensity(NumPyOp):
 
     def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
         return [np.zeros(()), *inputs]
+
+    def width(self, inputs: Sequence[Any]) -> int:
+        return self.solver.width
 
     def failed(self, inputs: Sequence[Any]) -> Sequence[Any]:
         return [-np.inf, *map(np.zeros_like, inputs)]
