@@ -55,7 +55,7 @@ class Screened:
 def fit(
     mixture: Proposal, support: Support, points: Floats, values: Floats, rng: np.random.Generator
 ) -> tuple[Screened, Floats] | None:
-    """A screen from finite values of the normalised log target, or None if they are too few.
+    """A screen from finite values of the normalised log target, or None if too few of them count.
 
     With it comes its log density at each point, as if that point had been left out, by which to judge it.
     """
@@ -64,7 +64,9 @@ def fit(
     offered = mixture.log_density(points)
     # Far below the mixture or the bulk, the target's shape matters little and is hard to follow.
     depth = np.minimum(np.minimum(values - offered, 0), (values - np.median(values)) / 2)
-    fitted, left_out = surrogate.fit(points, values, np.exp(depth), degree)
+    if (weights := np.exp(depth)).sum() <= points.shape[1] + 1:
+        return None
+    fitted, left_out = surrogate.fit(points, values, weights, degree)
     screened = Screened(mixture, fitted, support)
     log_mass = float(np.log(np.exp(screened.log_factor(mixture.draw(_BATCH, rng))).mean()))
     return replace(screened, log_mass=log_mass), offered + _log_factor(left_out, offered) - log_mass

@@ -62,3 +62,9 @@ def test_the_surrogate_leaves_out_as_a_refit_does_and_doubts_itself_far_away():
     assert left_out.value[0] == pytest.approx(refit(points[:1]).value[0], abs=1e-5)
     near, far = fitted(np.array([[0.0, 0.0], [8.0, 8.0]])).error
     assert far > 100 * near
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-4, 1e-7])
+def test_a_density_far_narrower_than_the_proposal_is_judged_inefficient(width):
+    tailor = Tailor(5, support, 4000, np.random.default_rng(0))
+    assert tailor.adapt(lambda points: -(((points - 1) / width) ** 2).sum(axis=1)).efficiency < 0.1
