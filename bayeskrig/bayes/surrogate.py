@@ -1,14 +1,13 @@
 """A polynomial fitted to evaluations of a smooth function, which knows where it cannot be trusted."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from bayeskrig.data.arrays import Floats
+from bayeskrig.data.arrays import Floats, dots, monomials
 
 _HIGHEST_DEGREE, _MOST_TERMS, _POINTS_A_TERM = 6, 800, 2.5
 _RIDGE = 1e-7
@@ -30,7 +29,7 @@ class Surrogate:
     spread: Floats
 
     def __call__(self, points: Floats) -> Estimate:
-        terms = _monomials((points - self.centre) / self.scale, self.degree)
+        terms = _terms((points - self.centre) / self.scale, self.degree)
         return Estimate(terms @ self.coefficients, np.linalg.norm(terms @ self.spread, axis=1))
 
 
@@ -44,13 +43,13 @@ def fit(points: Floats, values: Floats, weights: Floats, degree: int) -> tuple[S
     """Weighted least squares, and the estimate at each of the points from all the others."""
     centre = np.average(points, axis=0, weights=weights)
     scale = 2 * np.sqrt(np.average((points - centre) ** 2, axis=0, weights=weights))
-    terms = _monomials((points - centre) / scale, degree)
+    terms = _terms((points - centre) / scale, degree)
     gram = terms.T * weights @ terms
     root = linalg.cholesky(gram + _RIDGE * np.diag(gram.diagonal()))
     inverse = linalg.solve_triangular(root, np.eye(len(root)))
     whitened = terms @ inverse
     rotated = (weights * values) @ whitened
-    variance = np.sum(whitened**2, axis=1)
+    variance = dots(whitened, whitened)
     others = np.maximum(1 - weights * variance, 1e-9)
     residuals = (values - whitened @ rotated) / others
     noise = np.sqrt(np.mean(weights * others * residuals**2))
@@ -58,10 +57,5 @@ def fit(points: Floats, values: Floats, weights: Floats, degree: int) -> tuple[S
     return Surrogate(degree, centre, scale, inverse @ rotated, noise * inverse), left_out
 
 
-def _monomials(points: Floats, degree: int) -> Floats:
-    columns: dict[tuple[int, ...], Floats] = {(): np.ones(len(points))}
-    axes = np.ascontiguousarray(points.T)
-    for order in range(1, degree + 1):
-        for factors in combinations_with_replacement(range(len(axes)), order):
-            columns[factors] = columns[factors[:-1]] * axes[factors[-1]]
-    return np.array(list(columns.values())).T
+def _terms(points: Floats, degree: int) -> Floats:
+    return np.column_stack([np.ones(len(points)), *monomials(points, degree)])

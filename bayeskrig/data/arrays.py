@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any, Self
 
 import numpy as np
@@ -130,6 +131,17 @@ class Observations:
 def dots(a: Floats, b: Floats) -> Floats:
     """The inner product of each row of `a` with the same row of `b`."""
     return np.einsum("ij,ij->i", a, b)
+
+
+def monomials(points: Floats, degree: int) -> list[Floats]:
+    """The distinct products of the columns: a block for each order from 1 to `degree`."""
+    axes, blocks = np.ascontiguousarray(points.T), []
+    products: dict[tuple[int, ...], Floats] = {(): np.ones(len(points))}
+    for order in range(1, degree + 1):
+        chosen = combinations_with_replacement(range(len(axes)), order)
+        products = {factors: products[factors[:-1]] * axes[factors[-1]] for factors in chosen}
+        blocks.append(np.reshape(list(products.values()), (len(products), len(points))).T)
+    return blocks
 
 
 def central(draws: Floats, prob: float, axis: int | tuple[int, ...] = 0) -> Floats:

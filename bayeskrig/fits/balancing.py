@@ -5,12 +5,10 @@ over all of them once the two agree in their low moments. With few parameters, a
 better than a random one many times its size (herding: Chen, Welling and Smola, 2010).
 """
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 from scipy.special import ndtri
 
-from bayeskrig.data.arrays import Floats
+from bayeskrig.data.arrays import Floats, monomials
 
 MOST_PARAMETERS = 20
 # Beyond this many parameters there are too many third moments to match.
@@ -50,12 +48,8 @@ def _features(draws: Floats) -> Floats:
     normal = ndtri((ranks.T + 0.5) / len(draws))
     left, _, right = np.linalg.svd(normal - normal.mean(axis=0), full_matrices=False)
     white = np.sqrt(len(draws)) * left @ right
-    blocks = [_standard(draws)]
-    for degree in (1, 2, 3) if white.shape[1] <= _MOST_FOR_CUBES else (1, 2):
-        powers = list(combinations_with_replacement(range(white.shape[1]), degree))
-        products = white[:, np.array(powers, np.intp).reshape(-1, degree)].prod(axis=2)
-        blocks.append(_DECAY ** (degree - 1) * _standard(products))
-    return np.hstack(blocks)
+    products = monomials(white, 3 if white.shape[1] <= _MOST_FOR_CUBES else 2)
+    return np.hstack([_standard(draws), *(_DECAY**k * _standard(block) for k, block in enumerate(products))])
 
 
 def _standard(columns: Floats) -> Floats:
