@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskrig.data import labels
-from bayeskrig.data.arrays import Floats, Observations, Points
+from bayeskrig.data.arrays import Floats, Integers, Observations, Points
 from bayeskrig.data.checks import (
     MIN_SITES,
     check_roles,
@@ -157,6 +157,16 @@ class Encoder:
         seen = table[list(self.responses)].notna().any(axis="columns").to_numpy()
         return replace(self, times=labels.distinct(table[self.time][seen]))
 
+    def match_times(self, table: pd.DataFrame) -> tuple[Integers, pd.Index | None]:
+        """Each row's number among the times, and those times: the fitted ones, followed by any others."""
+        if self.times is None:
+            return np.zeros(len(table), np.intp), None
+        codes, unseen = labels.match(table[self.time], self.times)
+        return codes, self.times.append(unseen) if len(unseen) else self.times
+
+    def read_clock(self, times: pd.Index | None, codes: Integers) -> Floats | None:
+        return None if self.clock is None or times is None else self.clock(times)[codes]
+
     def observations(self, table: pd.DataFrame) -> Observations:
         """The observed values of a table, by response and then by row."""
         table = self.select(table)
@@ -173,17 +183,13 @@ class Encoder:
         response = np.repeat(np.arange(len(observed)), np.count_nonzero(observed, axis=1))
         entry = row if any_seen.all() else (np.cumsum(any_seen) - 1)[row]
         sites, site = self.chart.merge(read_coordinates(kept, self.coords, self.crs, self.geographic))
-        time, clock = np.zeros(len(kept), np.intp), None
-        if self.times is not None:
-            time, unseen = labels.match(kept[self.time], self.times)
-            if self.clock is not None:
-                clock = self.clock(self.times.append(unseen) if len(unseen) else self.times)[time[entry]]
+        time, times = self.match_times(kept)
         covariates = {name: numbers(kept[name])[entry] for name in self.covariates}
         site, time = site[entry], time[entry]
         position, plane = self.chart.locate(sites)
         located = position.take(site, axis=0)
         places = sites.take(site, axis=0), located, located if plane is position else plane.take(site, axis=0)
-        points = Points(*places, response, time, covariates, clock)
+        points = Points(*places, response, time, covariates, self.read_clock(times, time))
         design = side_by_side(list(blocks), response)
         return Observations(
             points, np.concatenate(values), design, site, row, np.concatenate(sd) if self.sd else None

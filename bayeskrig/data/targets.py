@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskrig.data import labels
 from bayeskrig.data.arrays import Floats, Integers, Points
 from bayeskrig.data.checks import standard_deviations
 from bayeskrig.data.columns import Mask, find, listing, missing, numbers, pick, rows
@@ -84,7 +83,7 @@ def encode_targets(encoder: "Encoder", new: Any, need_design: bool, need_sd: boo
     row, response = np.divmod(cell, len(encoder.responses))
     coords = encoder.chart.snap(coords[row])
     covariates = {name: numbers(used[name])[row] for name in encoder.covariates}
-    clock = None if encoder.clock is None or times is None else encoder.clock(times)[time[row]]
+    clock = encoder.read_clock(times, time[row])
     points = Points(coords, *encoder.chart.locate(coords), response, time[row], covariates, clock)
     sd = None if sd is None else sd[usable]
     return Targets(points, design, sd, row, row // repeats, cell, table, times, layout)
@@ -145,17 +144,14 @@ def _check_reach(encoder: "Encoder", coords: Floats, table: pd.DataFrame) -> Mas
 
 
 def _times(encoder: "Encoder", table: pd.DataFrame) -> tuple[Integers, pd.Index | None]:
-    if encoder.times is None:
-        return np.zeros(len(table), np.intp), None
-    codes, unseen = labels.match(table[encoder.time], encoder.times)
-    if not len(unseen):
-        return codes, encoder.times
-    if encoder.clock is None:
+    codes, times = encoder.match_times(table)
+    unseen = () if times is None or encoder.times is None else times[len(encoder.times) :]
+    if len(unseen) and encoder.clock is None:
         warn(
             f"nothing was observed at {encoder.time} {listing(unseen, 3)}, so predictions there rest on the "
             "regression and on what the model carries from one time to another."
         )
-    return codes, encoder.times.append(unseen)
+    return codes, times
 
 
 def _errors(encoder: "Encoder", table: pd.DataFrame, usable: Mask) -> Floats:
