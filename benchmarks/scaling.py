@@ -37,8 +37,13 @@ def simulate(sites: int, times: int = 1) -> pd.DataFrame:
     root = np.linalg.cholesky(np.exp(-cdist(place, place) / 0.25) + 0.1 * np.eye(sites))
     scores = lfilter([0.6], [1, -0.8], rng.normal(size=(2, times))) * (times > 1)
     values = root @ rng.normal(size=(sites, times)) + 2 * np.cos(np.pi * place) @ scores
-    table = pd.DataFrame(place, columns=["x", "y"]).merge(pd.DataFrame({"t": range(times)}), how="cross")
-    return table.assign(z=values.ravel())
+    return as_table(place, values)
+
+
+def as_table(place: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+    """Values by site and time, with a row for each."""
+    times = pd.DataFrame({"t": range(values.shape[1])})
+    return pd.DataFrame(place, columns=["x", "y"]).merge(times, how="cross").assign(z=values.ravel())
 
 
 def grid(rows: int, columns: int) -> xr.Dataset:
@@ -83,8 +88,7 @@ def over_sites(sites: int) -> None:
     for count in (sites, 10 * sites):
         place = rng.random((count, 2))
         values = np.cos(np.pi * place) @ rng.normal(size=(2, 5)) + rng.normal(size=(count, 5))
-        table = pd.DataFrame(place, columns=["x", "y"]).merge(pd.DataFrame({"t": range(5)}), how="cross")
-        calls.append(partial(fit_low_rank, table.assign(z=values.ravel())))
+        calls.append(partial(fit_low_rank, as_table(place, values)))
     tenfold("10 × sites, RandomEffects, point fit", *calls)
 
 
