@@ -43,7 +43,8 @@ def posterior(point):
     ],
 )
 def test_bad_arguments_are_named(arguments):
-    with pytest.raises(bk.InputError, match=f"{next(iter(arguments))}(=| is )"):
+    (name,) = arguments
+    with pytest.raises(bk.InputError, match="folds is 1, but" if name == "folds" else f"{name}="):
         bk.EOF(**arguments)
 
 
