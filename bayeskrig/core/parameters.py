@@ -141,7 +141,7 @@ class _Coordinate:
 
     def constrain(self, vector: Floats) -> tuple[Any, Any, Any]:
         """The value, its derivative, and the slope of the log of that derivative."""
-        u = vector[self.index].reshape(self.shape)[()]
+        u = vector[..., self.index].reshape(vector.shape[:-1] + self.shape)[()]
         if self.bounds == 2:
             share = expit(u)
             return self.origin + self.scale * share, self.scale * share * (1 - share), 1 - 2 * share
@@ -226,6 +226,16 @@ class ParameterSpace:
             density = coordinate.prior.log_density(params[coordinate.name])[0]
             total += (density + np.log(abs(derivative))).sum()
         return params, total + self._hierarchy(params)
+
+    def unpack_each(self, vectors: Floats) -> tuple[list[dict[str, Any]], Floats]:
+        """`unpack_with_prior` for each row, at little more than the cost of one."""
+        values, totals = {}, np.zeros(len(vectors))
+        for coordinate in self._coordinates:
+            values[coordinate.name], derivative, _ = coordinate.constrain(vectors)
+            density = coordinate.prior.log_density(values[coordinate.name])[0]
+            totals += (density + np.log(abs(derivative))).reshape(len(vectors), -1).sum(axis=1)
+        each = [self.fixed | {name: x[row] for name, x in values.items()} for row in range(len(vectors))]
+        return each, totals + [self._hierarchy(params) for params in each]
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         """One set of parameters from the prior."""

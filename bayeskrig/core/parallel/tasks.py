@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import partial
 from html import escape
@@ -95,6 +95,13 @@ def _workers(size: int) -> Executor:
     return _WORKERS[size]
 
 
+def start_processes(seconds: float, most: int) -> None:
+    """Let the local processes that this much work will need do their imports meanwhile."""
+    if active_client() is None and (size := processes(seconds, most)) > 1:
+        for _ in range(size):
+            _workers(size).submit(reuse_freed_matrices)
+
+
 class Shared:
     """A function that travels as bytes. Each thread of a worker thaws it once, and keeps what it caches."""
 
@@ -131,9 +138,9 @@ class Pool:
             return self._executor.submit(self._shared, *arguments)
         return self._executor.submit(bayeskrig_task, self._shared, freeze(arguments), self.client is None)
 
-    def map(self, items: Iterable[Any]) -> Iterator[Any]:
+    def map(self, items: Iterable[Any], *others: Any) -> Iterator[Any]:
         """The value for each item, in order. What has not begun is cancelled if the caller stops early."""
-        futures = deque(map(self.submit, items))
+        futures = deque(self.submit(item, *others) for item in items)
         try:
             while futures:
                 yield futures[0].result()
@@ -148,6 +155,15 @@ def bayeskrig_task(function: Shared, arguments: bytes, one_thread: bool) -> Any:
     reuse_freed_matrices()
     with as_worker(), blas_threads() if one_thread else nullcontext():
         return function(*pickle.loads(arguments))
+
+
+def pool_for(function: Callable[..., Any], seconds: float, most: int) -> Pool:
+    """For rounds of work that would take one core about this long. Short work stays in this process."""
+    if seconds >= _WORTH_PROCESSES:
+        start_processes(seconds, most)
+        with suppress(pickle.PicklingError, TypeError):
+            return Pool(function, active_client(), processes(seconds, most))
+    return Pool(function)
 
 
 def each[T, R](function: Callable[[T], R], items: Sequence[T], label: str, most: int) -> Iterator[R]:

@@ -1,31 +1,30 @@
-"""Independence Metropolis-Hastings, for posteriors with up to a few dozen parameters.
+"""A chain of independent proposals, for posteriors with up to a few dozen parameters.
 
-A draw costs about one log density, where NUTS takes some ten gradients. The proposal is frozen before the
-chains start, so they are exact whatever it is. It must pass a check before them and another after them;
-failing those, even after learning from the failed chains, the caller turns to NUTS.
+Each proposal is held for a time equal to its importance weight, and the draws are read off at even
+intervals. That is an importance Markov chain (Andral et al., 2024): it is exact whatever the proposal, and
+wastes about half as many densities as Metropolis-Hastings. A draw costs one or a few, where NUTS takes some
+ten gradients. The proposal must pass a check before the chains and another after them; failing those, even
+after learning from the failed chains, the caller turns to NUTS.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parallel.tasks import PATIENCE, Pool, active_client, in_worker, processes, progress_bar
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import ParameterSpace, Params
-from bayeskrig.inference import diagnostics
 from bayeskrig.inference.mcmc.attempts import KEPT, Attempt
 from bayeskrig.inference.mcmc.chains import Chain, ChainProgress, Settings, columns, run_each
 from bayeskrig.inference.mcmc.proposal import Proposal
-from bayeskrig.inference.mcmc.reparameterise import InverseSinh, PositiveSide, Whitened
+from bayeskrig.inference.mcmc.reparameterise import InverseSinh, Mirror, Whitened
 from bayeskrig.inference.mcmc.training import Training
 from bayeskrig.kriging.engine import Kriging
 
@@ -34,12 +33,10 @@ type Record = Callable[[Kriging, np.random.Generator], dict[str, Any]]
 
 # With more parameters than this, no surrogate that can be learnt cheaply is close enough.
 LARGEST = 50
-# The proposal is a little wider than the surrogate, which errs most in the tails, unless they are normal.
-_HEAT, _HEAT_IF_NORMAL = 0.25, 0.08
-# A draw takes as many proposals as give it this chance of a move. Beyond eight, NUTS is as quick.
-_MOVING, _LEAST_ACCEPTANCE = 0.65, 0.125
-# Chains with less effective sample size a draw than this have stuck.
-_LEAST_RELATIVE_ESS = 0.14
+# If an independent draw takes more proposals than this, NUTS is as quick.
+_MOST_PROPOSALS = 12
+# A draw should be held for about one interval. Chains that hold theirs for this many have stuck.
+_LONGEST_MEAN_HOLD = 4
 _BURN, _ATTEMPTS = 10, 3
 
 
@@ -58,139 +55,155 @@ class LogPosterior:
     inverse: Callable[[Floats], Floats]
     exact: bool
 
-    def __call__(self, z: Floats) -> tuple[float, Any]:
-        vector = self.frame.vector(z)
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            params, prior = self.space.unpack_with_prior(self.inverse(self.sinh.inverse(vector)))
-            if np.isfinite(prior := prior + self.sinh.log_jacobian(vector)):
+    def each(self, points: Floats) -> Iterator[tuple[float, Any]]:
+        vectors = self.frame.vector(points)
+        with np.errstate(all="ignore"):
+            params, priors = self.space.unpack_each(self.inverse(self.sinh.inverse(vectors)))
+            priors = priors + self.sinh.log_jacobian(vectors)
+        return map(self._with_likelihood, points, params, priors)
+
+    def _with_likelihood(self, z: Floats, params: Params, prior: float) -> tuple[float, Any]:
+        if np.isfinite(prior):
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 value, state = self.likelihood(params, z)
                 if np.isfinite(value):
                     return value + prior, state
         return -np.inf, None
 
-    def lessons(self, points: Floats) -> Floats:
-        """What `Training` needs of each point."""
+    def table(self, points: Floats, gradients: bool) -> Floats:
+        """A row for each point: its value, and with `gradients` the `frame`'s value and gradient."""
         with blas_threads():
-            found = zip(points, map(self.frame, points), strict=True)
-            return np.array(
-                [[rough if self.exact else self(z)[0], rough, *slope] for z, (rough, slope) in found]
-            )
+            rough = np.array([np.append(*self.frame(z)) for z in points]) if gradients else points[:, :0]
+            values = rough[:, 0] if gradients and self.exact else [value for value, _ in self.each(points)]
+        return np.column_stack([values, rough])
+
+
+class Pace(NamedTuple):
+    """The logarithm of the weight between two draws, and about how many proposals make it up."""
+
+    log_interval: float
+    proposals: float
+
+    @classmethod
+    def of(cls, log_weights: Floats) -> "Pace":
+        """As many proposals as are worth one independent draw. The few largest weights are not trusted."""
+        top = np.quantile(log_weights, 0.98, method="lower")
+        if not np.isfinite(top):
+            return cls(np.nan, np.inf)
+        weights = np.exp(np.minimum(log_weights - top, 0))
+        interval = np.mean(weights**2) / weights.mean()
+        return cls(top + np.log(interval), interval / weights.mean())
 
 
 def run(
     target: LogPosterior, record: Record, settings: Settings, rng: np.random.Generator
 ) -> tuple[Chain | None, list[Attempt]]:
     """Chains from a density that is roughly a standard normal, or None if every attempt fails a check."""
-    begun = time.perf_counter()
-    target(np.zeros(target.space.size))
+    begun, draws, attempts = time.perf_counter(), settings.chains * settings.draws, list[Attempt]()
+    target.table(np.zeros((1, target.space.size)), gradients=False)
     each = time.perf_counter() - begun
-    training, attempts = _trained(target, each, settings, rng), list[Attempt]()
-    for attempt in range(_ATTEMPTS):
-        if training.agreement < _LEAST_ACCEPTANCE:
-            why = f"not run: only about {training.agreement:.0%} of its proposals would be accepted"
+    mirror = Mirror.of(target.frame, target.sinh.entries)
+    # A gradient costs about as much as a draw.
+    training, lessons = Training(mirror, np.asarray(target.frame.scale), draws // 2, rng), None
+    for _ in range(_ATTEMPTS):
+        pace = _tune(training, lessons, target, each, settings, rng)
+        if not pace.proposals <= _MOST_PROPOSALS:
+            why = f"not run: only about {1 / pace.proposals:.0%} of its proposals would count"
             return None, [*attempts, Attempt("independence", why)]
-        steps = ceil(np.log1p(-_MOVING) / np.log1p(-min(training.agreement, _MOVING))) + attempt
-        worker = partial(_chain, target, record, (training.proposal, steps, settings))
-        drawn = run_each(worker, settings, each * (steps + 1.5) * settings.chains * settings.draws, rng)
-        positions, candidates, weights = map(drawn.statistics.pop, ("position", "candidate", "log_weight"))
-        interrupted = positions.shape[:2] != (settings.chains, settings.draws)
-        tail = _pareto_k(weights.ravel())
-        fault = None if interrupted else _fault(positions, weights.ravel(), tail)
+        worker = partial(_chain, target, record, (training.proposal, pace, settings))
+        drawn = run_each(worker, settings, each * (pace.proposals + 1.5) * draws, rng)
+        positions, holds = (drawn.statistics.pop(name) for name in ("position", "hold"))
+        new = drawn.statistics["acceptance_rate"] > 0
+        tail = _pareto_k(holds[new])
+        fault = _fault(holds, tail) if holds.size == draws else None
         attempts.append(Attempt("independence", KEPT if fault is None else f"discarded: {fault}", tail))
         if fault is None:
             return drawn, attempts
-        if drawn.statistics["acceptance_rate"].mean() < 2 * _LEAST_ACCEPTANCE:
-            break
         # The failed chains have found where the proposal is too thin.
-        heaviest = np.argsort(weights, axis=None)[-weights.size // 40 :]
-        training.correct(candidates.reshape(weights.size, -1)[heaviest])
+        new[:, 0] = True
+        lessons = positions[new][np.argsort(holds[new])[-draws // 40 :]]
     return None, attempts
 
 
-def _trained(target: LogPosterior, each: float, settings: Settings, rng: np.random.Generator) -> Training:
-    """The rounds run on the workers that will run the chains. `each` is the seconds of one density."""
-    draws = settings.chains * settings.draws
-    pool = Pool(target.lessons, active_client(), processes(3 * each * draws, settings.cores))
-    with progress_bar(settings.progressbar and each * draws > PATIENCE and not in_worker()) as progress:
-        task = progress.add_task("Tuning")
+def _tune(
+    training: Training,
+    lessons: Floats | None,
+    target: LogPosterior,
+    each: float,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Pace:
+    """Train from the start, or at the points `lessons`, and then try the proposal out.
 
-        def evaluate(points: Floats) -> Floats:
+    That runs on the workers that will run the chains. `each` is the seconds of one density.
+    """
+    draws = settings.chains * settings.draws
+    pool = Pool(target.table, active_client(), processes(3 * each * draws, settings.cores))
+    with progress_bar(settings.progressbar and each * draws > PATIENCE and not in_worker()) as progress:
+        task = progress.add_task("Tuning", total=training.budget)
+
+        def evaluate(points: Floats, gradients: bool = True) -> Floats:
             # Pieces of a few seconds keep the bar moving, and let Ctrl-C through.
             pieces = min(settings.cores * ceil(each * len(points) / settings.cores), len(points))
             found = []
-            for rows in pool.map(np.array_split(points, pieces)):
+            for rows in pool.map(np.array_split(points, pieces), gradients):
                 found.append(rows)
-                progress.advance(task, len(rows))
+                progress.advance(task, len(rows) * gradients)
             return np.vstack(found)
 
-        # A gradient costs about as much as a draw.
-        training = Training(
-            evaluate,
-            PositiveSide.of(target.frame, target.sinh.entries),
-            np.asarray(target.frame.scale),
-            draws // 2,
-            rng,
-        )
-        progress.update(task, total=training.budget)
         with blas_threads():
-            training.run()
+            if lessons is None:
+                training.run(evaluate)
+            else:
+                training.correct(evaluate, lessons)
+            trial = training.proposal.draw(int(np.clip(draws // 20, 32, 250)), rng)
+            pace = Pace.of(evaluate(trial.points, False)[:, 0] - trial.log_density)
         progress.update(task, completed=training.budget)
-    return training
+    return pace
 
 
-def _pareto_k(log_weights: Floats) -> float:
+def _pareto_k(weights: Floats) -> float:
     from arviz_stats.base import array_stats
 
-    if np.isfinite(log_weights).sum() < 50:
+    if len(weights) < 30:
         return np.nan
-    return float(
-        array_stats.pareto_khat(softmax(log_weights)[None] * len(log_weights), r_eff=1.0, tail="right")
-    )
+    return float(array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right"))
 
 
-def _fault(positions: Floats, log_weights: Floats, pareto_k: float) -> str | None:
-    """Why the chains cannot be trusted: they did not mix as promised, or the proposal misses a tail."""
-    count, weights = positions.shape[0] * positions.shape[1], softmax(log_weights) * len(log_weights)
-    if count < 400:
-        efficiency = 1 / np.mean(weights**2)
-        return None if efficiency > 0.1 else f"the proposal's efficiency was {efficiency:.2f}"
-    ess, r_hat = diagnostics.mixing(positions)
-    if not ess.min() > _LEAST_RELATIVE_ESS * count:
-        return f"the effective sample size was {ess.min():.0f} of {count} draws"
-    if r_hat.max() > 1 + 30 / min(count, 4000):
-        return f"R-hat was {r_hat.max():.3f}"
+def _fault(holds: Floats, pareto_k: float) -> str | None:
+    """Why draws that were held for this many intervals cannot be trusted."""
+    if not holds.mean() < _LONGEST_MEAN_HOLD:
+        return f"a draw was repeated {np.minimum(holds, holds.shape[-1]).mean():.0f} times on average"
     # Nearly equal weights can have any tail index, and do no harm.
-    even = weights.max() < max(30, len(weights) / 150)
+    even = holds.max() < max(30, holds.size / 150)
     return None if even or pareto_k < 0.7 else "the importance weights had a heavy tail"
 
 
 def _chain(
     target: LogPosterior,
     record: Record,
-    plan: tuple[Proposal, int, Settings],
+    plan: tuple[Proposal, Pace, Settings],
     seed: int,
     progress: ChainProgress,
 ) -> Chain | None:
-    proposal, steps, settings = plan
-    rng, results, statistics = np.random.default_rng(seed), [], []
-    position, value, state, weight = np.zeros(0), -np.inf, None, -np.inf
+    proposal, pace, settings = plan
+    rng, results, statistics, left = np.random.default_rng(seed), [], [], 0.0
+    offers = (
+        offer
+        for batch in proposal.batches(ceil((_BURN + settings.draws) * pace.proposals), rng)
+        for offer in zip(batch.points, batch.log_density, target.each(batch.points), strict=True)
+    )
     progress.tick(settings.tune)
-    heat = _HEAT if proposal.surrogate.heights.size else _HEAT_IF_NORMAL
-    offers = proposal.stream((_BURN + settings.draws) * steps, heat, rng)
     for draw in range(-_BURN, settings.draws):
-        batch, weights, accepted = list(islice(offers, steps)), [], 0
-        for candidate, density in batch:
-            new_value, new_state = target(candidate)
-            weights.append(new_value - density)
-            if weights[-1] > weight - rng.exponential():
-                position, value, state, weight = candidate, new_value, new_state, weights[-1]
-                accepted += 1
+        new, left = False, left - 1
+        while left < 0:
+            position, density, (value, state) = next(offers)
+            hold = np.exp(min(value - density - pace.log_interval, 100))
+            new, left = True, left + hold
         if draw >= 0:
-            if state is None:
-                raise FloatingPointError("the posterior density is not finite at any proposal")
             results.append(record(state(), rng))
-            found = {"logp": value, "acceptance_rate": accepted / steps, "position": position}
-            statistics.append(found | {"candidate": [point for point, _ in batch], "log_weight": weights})
+            found = {"logp": value, "acceptance_rate": float(new), "position": position, "hold": hold}
+            statistics.append(found)
             progress.tick()
         if progress.stopped:
             break

@@ -12,12 +12,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.inference.mcmc.reparameterise import PositiveSide
+from bayeskrig.inference.mcmc.reparameterise import Mirror
 from bayeskrig.inference.mcmc.surrogate import Surrogate
 
 _LEAPS, _ACCEPTANCE = 3, 0.8
 # Draws that are made at once: few enough to stay in the processor's cache.
-_BATCH = 250
+_BATCH = 300
+# The surrogate errs most in the tails, where too few proposals do more harm than too many.
+_HEAT, _STAGES = 0.25, 50
+# The annealing reaches a long tail only from a wide start, which costs little in few dimensions.
+_WIDENING = 1.0
 
 
 class Draws(NamedTuple):
@@ -32,19 +36,28 @@ class Draws(NamedTuple):
 class Proposal:
     """The annealing starts from N(centre, root root'), and leaps by about `step` of its deviations.
 
-    It ends at the surrogate times the `side`, which the weights take to be a factor of the target too.
+    It ends at the surrogate, or without one at a standard normal, times the mirror's `side`. The weights
+    take that to be a factor of the target too.
     """
 
-    surrogate: Surrogate
-    side: PositiveSide
+    surrogate: Surrogate | None
+    mirror: Mirror
     centre: Floats
     root: Floats
     step: float = 0.5
 
     @classmethod
-    def normal(cls, side: PositiveSide) -> Self:
-        size = side.slopes.shape[1]
-        return cls(Surrogate.normal(size), side, np.zeros(size), np.eye(size))
+    def normal(cls, mirror: Mirror) -> Self:
+        size = mirror.rows.shape[1]
+        return cls(None, mirror, np.zeros(size), np.eye(size))
+
+    def estimate(self, points: Floats) -> tuple[Floats, Floats]:
+        """What it takes the target's log density and gradient to be."""
+        if self.surrogate is None:
+            return -np.vecdot(points, points) / 2, -points
+        folded, derivatives = self.mirror.fold(points)
+        value, gradient = self.surrogate(folded)
+        return value, self.mirror.chain(gradient, derivatives)
 
     def explore(self, count: int, heat: float, rng: np.random.Generator) -> Draws:
         """Draws from the surrogate, widened so far that their log weights have about the deviation `heat`.
@@ -53,19 +66,24 @@ class Proposal:
         """
         return self._anneal(count, heat, 15 + len(self.centre), rng)
 
-    def stream(self, count: int, heat: float, rng: np.random.Generator) -> Iterator[tuple[Floats, float]]:
-        """Each point of a long annealing with its log density, made as they are needed."""
-        for done in range(0, count, _BATCH):
-            draws = self._anneal(min(_BATCH, count - done), heat, 50 + 3 * len(self.centre), rng)
-            yield from zip(draws.points, draws.log_density, strict=True)
+    def draw(self, count: int, rng: np.random.Generator) -> Draws:
+        """The draws of a long annealing, which ends a little wider than the surrogate."""
+        return self._anneal(count, _HEAT, _STAGES + 3 * len(self.centre), rng)
+
+    def batches(self, expected: int, rng: np.random.Generator) -> Iterator[Draws]:
+        """Draws without end, made as they are needed."""
+        while True:
+            yield self.draw(min(_BATCH, expected // 4 + 10), rng)
 
     def following(self, surrogate: Surrogate, points: Floats, rng: np.random.Generator) -> Self:
         """The proposal for another surrogate, which starts among these points, with a step that suits it."""
         root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-3 * np.eye(points.shape[1]))
+        root *= 1 + _WIDENING / len(root)
         found = replace(self, surrogate=surrogate, centre=points.mean(axis=0), root=root)
-        return replace(
-            found, step=self.step * np.exp(found.explore(_BATCH, 0.0, rng).acceptance - _ACCEPTANCE)
-        )
+        return replace(found, step=found._step(rng))
+
+    def _step(self, rng: np.random.Generator) -> float:
+        return self.step * np.exp(self.explore(_BATCH, 0.0, rng).acceptance - _ACCEPTANCE)
 
     def _anneal(self, count: int, heat: float, stages: int, rng: np.random.Generator) -> Draws:
         power = 1 / (1 + heat * np.sqrt(2 / len(self.centre)))
@@ -74,7 +92,7 @@ class Proposal:
         def excess(x: Floats) -> tuple[Floats, Floats]:
             """The end's log density over the start's, in the start's standard coordinates."""
             points = self.centre + x @ root.T
-            (value, gradient), (share, slope) = self.surrogate(points), self.side(points)
+            (value, gradient), (share, slope) = self.estimate(points), self.mirror.side(points)
             return power * value + share + np.vecdot(x, x) / 2, (power * gradient + slope) @ root + x
 
         x = rng.standard_normal((count, len(self.centre)))
@@ -84,7 +102,7 @@ class Proposal:
             state, acceptance = _hamiltonian(excess, share, state, self.step, rng)
         x, value, _ = state
         points = self.centre + x @ root.T
-        return Draws(points, value - np.vecdot(x, x) / 2 - weights - self.side.value(points), acceptance)
+        return Draws(points, value - np.vecdot(x, x) / 2 - weights - self.mirror.side(points)[0], acceptance)
 
 
 type _State = tuple[Floats, Floats, Floats]

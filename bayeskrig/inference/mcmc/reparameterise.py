@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, log_ndtr
+from scipy.special import expit
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import ParameterSpace
@@ -68,6 +69,8 @@ def _climb(density: Density, start: Floats, held: Any) -> Floats:
 
 # The log of the variance at which the coordinate turns logarithmic, relative to the prior's median.
 _TRANSITION = np.log(0.1)
+# The log odds of w against -w, for each of its standard deviations.
+_SHARPNESS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +105,8 @@ class InverseSinh:
         scale = np.diag(sign) if target.scale is None else sign[:, None] * target.scale
         return Whitened(target.density, sign * target.centre, scale)
 
-    def log_jacobian(self, coordinates: Floats) -> float:
-        return float(np.log(2 / np.abs(np.tanh(coordinates[self.entries]))).sum())
+    def log_jacobian(self, coordinates: Floats) -> Floats:
+        return np.log(2 / np.abs(np.tanh(coordinates[..., self.entries]))).sum(axis=-1)
 
     def __call__(self, coordinates: Floats) -> tuple[float, Floats]:
         value, gradient = self.density(self.inverse(coordinates))
@@ -114,29 +117,48 @@ class InverseSinh:
 
 
 @dataclass(frozen=True, eq=False)
-class PositiveSide:
-    """The log of the share of a variance's mass that w holds, where w and -w both stand for that variance.
+class Mirror:
+    """What a proposal can make of a density that is even in each w of `InverseSinh`.
 
-    Shares of Φ(w / τ) and Φ(-w / τ) sum to one, remove the mirror images of the mode, and leave the density
-    smooth. In whitened coordinates z, each w / τ is `offsets` + `slopes` z.
+    In whitened coordinates z, w is `centre` + `rows` z, and z moves with w alone along `directions`.
     """
 
-    offsets: Floats
-    slopes: Floats
+    centre: Floats
+    rows: Floats
+    directions: Floats
 
     @classmethod
     def of(cls, frame: Whitened, entries: Any) -> Self:
-        slopes = np.eye(len(frame.centre)) if frame.scale is None else frame.scale
-        widths = 0.5 * np.linalg.norm(slopes[entries], axis=1)
-        return cls(frame.centre[entries] / widths, slopes[entries] / widths[:, None])
+        scale = np.eye(len(frame.centre)) if frame.scale is None else frame.scale
+        return cls(frame.centre[entries], scale[entries], np.linalg.inv(scale).T[entries])
 
-    def value(self, z: Floats) -> Any:
-        return log_ndtr(self.offsets + z @ self.slopes.T).sum(axis=-1)
+    @cached_property
+    def _sd(self) -> Floats:
+        return np.linalg.norm(self.rows, axis=1)
 
-    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
-        scores = self.offsets + z @ self.slopes.T
-        shares = log_ndtr(scores)
-        return shares.sum(axis=-1), np.exp(-scores * scores / 2 - shares) @ self.slopes / np.sqrt(2 * np.pi)
+    def side(self, z: Floats) -> tuple[Floats, Floats]:
+        """The log of the share of its variance's mass that w holds, and the gradient of that.
+
+        The shares of w and -w sum to one, remove the mirror images of the mode, and leave the density smooth.
+        """
+        rate = _SHARPNESS / self._sd
+        shares = expit((self.centre + z @ self.rows.T) * rate) + 1e-300
+        return np.log(shares).sum(axis=-1), ((1 - shares) * rate) @ self.rows
+
+    def fold(self, z: Floats) -> tuple[Floats, Floats]:
+        """z with each w replaced by a multiple of √(1 + w²), and the derivatives of those.
+
+        A function of the result is even too, and so levels off as a variance nears zero. A surrogate in z
+        itself would miss that long shoulder.
+        """
+        w, start = self.centre + z @ self.rows.T, np.sqrt(1 + self.centre**2)
+        size, typical = np.sqrt(1 + w * w), np.hypot(self.centre, self._sd)
+        rate = np.sqrt(1 + typical**2) / typical
+        return z + (self.centre + rate * (size - start) - w) @ self.directions, rate * w / size
+
+    def chain(self, gradient: Floats, derivatives: Floats) -> Floats:
+        """A gradient in z from one in its `fold`. The reciprocals of the derivatives lead back."""
+        return gradient + (gradient @ self.directions.T * (derivatives - 1)) @ self.rows
 
 
 _NAMES = ("microscale_variance", "noise_variance")

@@ -31,13 +31,7 @@ class Surrogate:
     offsets: Floats
     heights: Floats
     tilt: Floats
-    curvature: float = _CURVATURE
     reach: float = np.inf
-
-    @classmethod
-    def normal(cls, size: int) -> Self:
-        """The standard normal itself."""
-        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros(size), 1.0)
 
     @classmethod
     def initial(cls, axes: Floats, rng: np.random.Generator) -> Self:
@@ -53,19 +47,17 @@ class Surrogate:
         """The value and the gradient at each row."""
         inputs, radius = points @ self.slopes.T + self.offsets, np.sqrt(np.vecdot(points, points))
         units, beyond = np.sqrt(1 + inputs * inputs), np.maximum(radius - self.reach, 0)
-        value = units @ self.heights + points @ self.tilt - self.curvature * radius**2 / 2 - beyond**3 / 3
-        pull = self.curvature + beyond**2 / np.maximum(radius, 1e-300)
-        return value, (inputs / units) @ (self.heights[:, None] * self.slopes) + self.tilt - pull[
-            :, None
-        ] * points
+        value = units @ self.heights + points @ self.tilt - _CURVATURE * radius**2 / 2 - beyond**3 / 3
+        pull = _CURVATURE + beyond**2 / np.maximum(radius, 1e-300)
+        rates = (inputs / units) @ (self.heights[:, None] * self.slopes)
+        return value, rates + self.tilt - pull[:, None] * points
 
     def fitted(self, points: Floats, gradients: Floats) -> Self:
         """The network nearest to these gradients, from this one as a start.
 
         Steep points count less, and the loss is Cauchy's, since a few lie where the density collapses.
         """
-        size, squares = points.shape[1], np.vecdot(gradients, gradients)
-        weights, wanted = 1 / (1 + squares / np.median(squares)), gradients + self.curvature * points
+        size, weights, wanted = points.shape[1], _weights(gradients), gradients + _CURVATURE * points
         # The first units, which make up the standard normal, go free.
         penalised, scale = np.arange(len(self.heights)) >= size, _OUTLYING * size
         ridge = _RIDGE * size * _packed(np.repeat(penalised, size), penalised, penalised, np.zeros(size))
@@ -100,6 +92,11 @@ class Surrogate:
         return replace(
             self, slopes=slopes.reshape(self.slopes.shape), offsets=offsets, heights=heights, tilt=tilt
         )
+
+
+def _weights(gradients: Floats) -> Floats:
+    squares = np.vecdot(gradients, gradients)
+    return 1 / (1 + squares / np.median(squares))
 
 
 def _packed(*parts: Floats) -> Floats:

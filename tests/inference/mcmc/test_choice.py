@@ -1,10 +1,17 @@
 """Which sampler runs, and the record of it."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import bayeskrig as bk
 from bayeskrig.inference.mcmc import choice, independence
+from bayeskrig.inference.mcmc.chains import Settings
+from bayeskrig.inference.mcmc.proposal import Proposal
+from bayeskrig.inference.mcmc.reparameterise import Mirror
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 
@@ -44,8 +51,30 @@ def test_the_independence_sampler_refuses_too_many_parameters(monkeypatch):
 
 def test_a_proposal_that_misses_a_tail_is_not_trusted():
     rng = np.random.default_rng(0)
-    positions = rng.normal(size=(4, 1000, 2))
-    light, heavy = rng.normal(size=4000) / 2, 1.2 * rng.exponential(size=4000)
+    light, heavy = np.exp(rng.normal(size=4000) / 2), np.exp(1.2 * rng.exponential(size=4000)) / 20
     assert independence._pareto_k(heavy) == pytest.approx(1.2, abs=0.35)
-    assert independence._fault(positions, light, independence._pareto_k(light)) is None
-    assert "heavy tail" in independence._fault(positions, heavy, independence._pareto_k(heavy))
+    assert independence._fault(light, independence._pareto_k(light)) is None
+    assert "heavy tail" in independence._fault(heavy, independence._pareto_k(heavy))
+    assert "repeated 9 times" in independence._fault(np.full((4, 1000), 9.0), 0.1)
+
+
+@pytest.mark.parametrize("log_interval", [-1.0, 0.0, 1.0])
+def test_holding_each_proposal_for_its_weight_gives_the_target_at_any_pace(log_interval):
+    """The proposal is a standard normal, and the target a narrower one beside it."""
+
+    def each(points):
+        return ((-(((x - 0.5) / 0.6) ** 2) / 2, partial(float, x)) for x in points[:, 0])
+
+    proposal = Proposal.normal(Mirror(np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1))))
+    plan = proposal, independence.Pace(log_interval, 2.0), Settings(8000, 1, 1, 1, False)
+    progress = SimpleNamespace(tick=lambda *_: None, stopped=False)
+    chain = independence._chain(SimpleNamespace(each=each), lambda x, _: {"x": x}, plan, 0, progress)
+    levels = [0.025, 0.5, 0.975]
+    assert np.quantile(chain.results["x"], levels) == pytest.approx(norm.ppf(levels, 0.5, 0.6), abs=0.07)
+
+
+def test_the_pace_is_the_number_of_proposals_that_are_worth_one_draw():
+    """Lognormal weights are worth exp(-σ²) of their number."""
+    log_weights = np.random.default_rng(0).normal(300, 0.6, 20_000)
+    assert independence.Pace.of(log_weights).proposals == pytest.approx(np.exp(0.36), rel=0.06)
+    assert independence.Pace.of(np.full(50, -np.inf)).proposals == np.inf
