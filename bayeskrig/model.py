@@ -19,7 +19,7 @@ from bayeskrig.inference import estimators
 from bayeskrig.inference.draws import starting_point
 from bayeskrig.inference.from_trace import from_trace
 from bayeskrig.inference.mcmc.chains import Settings
-from bayeskrig.inference.mcmc.sample import for_these_priors, sample
+from bayeskrig.inference.mcmc.sample import for_these_priors, prepare, sample
 from bayeskrig.inference.prior_predictive import simulate_prior
 from bayeskrig.inference.trace import check as check_trace
 from bayeskrig.kriging.bound import ARGUMENTS, BoundModel, HasModel, bound_of
@@ -195,6 +195,7 @@ class Model(HasModel):
         """
         settings = for_these_priors(self._bound, Settings.of(draws, tune, chains, progressbar, kwargs))
         rng = validation.generator(random_seed)
+        prepare(self._bound, settings)
         start = result_of(init := self._starting_fit(init)).point
         drawn = sample(self._bound, start.estimate, start.quantities, settings, rng)
         return Posterior(self, PosteriorResult.of(self._bound, start, drawn), init)

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from bayeskrig.core.errors import InputError, warn
+from bayeskrig.core.parallel.tasks import start_processes
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.inference.draws import (
     POINTWISE_LIMIT,
@@ -59,6 +60,12 @@ def sample(
         warn(f"the independence sampler was {attempts[-2].outcome}. NUTS took over.")
     warn_if_doubtful(model, found, reference)
     return found
+
+
+def prepare(model: BoundModel, settings: chains.Settings) -> None:
+    """Start the chains' processes beside the point fit. A draw takes a microsecond a value, at the least."""
+    if settings.sampler != "pymc" and not model.covariance.neighbours:
+        start_processes(1e-6 * len(model.observations) * settings.chains * settings.draws, settings.cores)
 
 
 def for_these_priors(model: BoundModel, settings: chains.Settings) -> chains.Settings:

@@ -18,7 +18,7 @@ from bayeskrig.core.autodiff import Array
 from bayeskrig.core.memory import require_matrices
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.solvers.base import Factor, Solver
-from bayeskrig.kriging.solvers.replicates import SeparatePrecision, SharedPrecision
+from bayeskrig.kriging.solvers.replicates import SeparatePrecision, SharedPrecision, gaps_of
 from bayeskrig.terms.covariance import Covariance, total
 from bayeskrig.terms.pairs import Pairs
 
@@ -59,11 +59,7 @@ class Panel:
 
     @cached_property
     def gaps(self) -> list[tuple[Integers, Integers]]:
-        """Each set of missing cells, with the times that miss it."""
-        missing = self.spread(np.ones((len(self.cell), 1)))[:, :, 0] == 0
-        patterns, which = np.unique(missing.T, axis=0, return_inverse=True)
-        found = zip(patterns, group(which.ravel()), strict=True)
-        return [(np.flatnonzero(pattern), times) for pattern, times in found if pattern.any()]
+        return gaps_of(self.spread(np.ones((len(self.cell), 1)))[:, :, 0] == 0)
 
 
 def _repeat_number(observations: Observations) -> Integers:

@@ -11,10 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayeskrig.core import linalg
-from bayeskrig.core.arrays import Floats, Integers, dots
+from bayeskrig.core.arrays import Floats, Integers, dots, group
 
 # Up to this many missing cells, a call to LAPACK for each time costs more than its arithmetic.
 SMALL_GAP = 20
+
+
+def gaps_of(missing: Any) -> list[tuple[Integers, Integers]]:
+    """From a mask of cells × times: each set of missing cells, with the times that miss it."""
+    patterns, which = np.unique(missing.T, axis=0, return_inverse=True)
+    found = zip(patterns, group(which.ravel()), strict=True)
+    return [(np.flatnonzero(pattern), times) for pattern, times in found if pattern.any()]
 
 
 def by_size(missing: Any) -> Iterator[tuple[Integers, Integers]]:

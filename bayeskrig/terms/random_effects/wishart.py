@@ -12,9 +12,10 @@ g and the standard normal `weights` z, with γ_i = (g_i / m)^½ G_i'⁻¹ z_i an
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import blas
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers, dots
@@ -23,6 +24,8 @@ from bayeskrig.core.autodiff import Array, primitive_for
 # m' / m. Stations differ far more in their variances than in their weights: on held-out runs of six
 # monitoring networks, a quarter gave a CRPS about 1% below that of equal strengths.
 _VARIANCE_SHARE = 0.25
+# Up to this many numbers, a copy of the neighbours' values for each station spares a matrix product.
+_MOST_GATHERED = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,11 @@ class InverseWishart:
     @cached_property
     def present(self) -> Any:
         return self.neighbours >= 0
+
+    @cached_property
+    def entries(self) -> tuple[Integers, Integers]:
+        """Each station, beside each of its neighbours."""
+        return np.nonzero(self.present)[0], self.neighbours[self.present]
 
     @property
     def beta(self) -> float:
@@ -67,11 +75,11 @@ class InverseWishart:
 
     def rows(self, matrix: Floats) -> Floats:
         """Each row's entries for its station's neighbours."""
-        return np.take_along_axis(matrix, self.neighbours, axis=1) * self.present
+        return matrix[np.arange(len(matrix))[:, None], self.neighbours] * self.present
 
     def from_rows(self, rows: Floats) -> Floats:
         matrix = np.zeros((len(rows), len(rows)))
-        matrix[np.nonzero(self.present)[0], self.neighbours[self.present]] = rows[self.present]
+        matrix[self.entries] = rows[self.present]
         return matrix
 
 
@@ -86,13 +94,24 @@ class Centre:
     def whitener(self) -> Floats:
         return linalg.invert_triangle(self.root)
 
+    def inverted(self) -> Self:
+        """The same, with its whitener computed."""
+        _ = self.whitener
+        return self
+
+    def whiten(self, values: Floats) -> Floats:
+        """Once the whitener is there, multiplying by it is twice as fast as solving."""
+        if "whitener" in vars(self):
+            return blas.dtrmm(1.0, self.whitener, values, lower=True)
+        return linalg.whiten(self.root, values)
+
     def precision_root(self, weights: Floats, ratios: Floats) -> Floats:
         """As the prior's, from the factors at hand."""
         prior, padded = self.prior, np.zeros(self.prior.neighbours.shape)
         padded[prior.present] = weights / np.sqrt(prior.strength)
-        return self.whitener / np.sqrt(ratios)[:, None] - prior.from_rows(
-            _back_substitute(self.block_roots, padded)
-        )
+        root = self.whitener / np.sqrt(ratios)[:, None]
+        root[prior.entries] -= _back_substitute(self.block_roots, padded)[prior.present]
+        return root
 
 
 class Replicates:
@@ -100,6 +119,14 @@ class Replicates:
 
     def __init__(self, prior: InverseWishart, values: Floats, count: int) -> None:
         self.values, self.count, self.blocks = values, count, prior.blocks(values @ values.T)
+        self._prior, small = prior, values.size * prior.neighbours.shape[1] <= _MOST_GATHERED
+        self._neighbours = values[prior.neighbours] if small else None
+
+    def products(self, rows: Floats) -> Floats:
+        """Those of each row with the values of its station's neighbours."""
+        if self._neighbours is None:
+            return self._prior.rows(rows @ self.values.T)
+        return np.matvec(self._neighbours, np.ascontiguousarray(rows)) * self._prior.present
 
 
 class Update:
@@ -107,11 +134,11 @@ class Update:
 
     def __init__(self, centre: Centre, data: Replicates) -> None:
         self.centre, self.data, self.prior = centre, data, centre.prior
-        innovations, (size, width) = linalg.whiten(centre.root, data.values), self.prior.neighbours.shape
+        innovations, (size, width) = centre.whiten(data.values), self.prior.neighbours.shape
         # The Cholesky factor of the bordered matrix holds the whole regression.
         bordered = np.empty((size, width + 1, width + 1))
         bordered[:, :-1, :-1] = self.prior.strength * centre.blocks + data.blocks
-        bordered[:, -1, :-1] = bordered[:, :-1, -1] = self.prior.rows(innovations @ data.values.T)
+        bordered[:, -1, :-1] = bordered[:, :-1, -1] = data.products(innovations)
         bordered[:, -1, -1] = dots(innovations, innovations) + 2 * self.prior.beta
         factor = np.linalg.cholesky(bordered)
         self._roots, self._projection = factor[:, :-1, :-1], factor[:, -1, :-1]
@@ -165,7 +192,7 @@ def _plain_coefficients(centre: Array, weights: Array, *, prior: InverseWishart)
     padded, matrix = np.zeros_like(weights, shape=prior.neighbours.shape), np.zeros_like(centre)
     padded[prior.present] = weights
     rows = np.linalg.solve(np.linalg.cholesky(prior.blocks(centre)).mT, padded[:, :, None])[:, :, 0]
-    matrix[np.nonzero(prior.present)[0], prior.neighbours[prior.present]] = rows[prior.present]
+    matrix[prior.entries] = rows[prior.present]
     return matrix
 
 

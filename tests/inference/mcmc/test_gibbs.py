@@ -1,14 +1,21 @@
 """The Gibbs sampler of `RandomEffects(around=kernel)`, against importance sampling and known parameters."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 import bayeskrig as bk
+from bayeskrig.core.parameters import Parameter
 from bayeskrig.inference.mcmc.gibbs import chains
+from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis
+from bayeskrig.inference.mcmc.gibbs.table import Table, Within
+from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.pairs import Pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
@@ -66,6 +73,45 @@ def test_it_agrees_with_importance_sampling_from_the_prior(hidden, monkeypatch):
     # Each side has some hundreds of effective draws, so a difference has a standard error of about 0.08.
     assert_allclose((found.mean(axis=0) - mean) / sd, 0, atol=0.3)
     assert_allclose(found.std(axis=0), sd, rtol=0.2)
+
+
+def test_a_station_that_is_mostly_gaps_is_freed_from_them_and_keeps_its_distribution():
+    """The lasting effects and the gaps start from their exact conditional, by dense algebra."""
+    rng, data = np.random.default_rng(0), table(4, 12, 0)
+    data = data[(data.index % 4 > 1) | (data.t < 1 + data.index % 4)]
+    ensemble = model("z ~ 0", data, bk.Exponential() + bk.Persistent()).fit()._result.ensemble
+    solver, held = PanelSolver(ensemble.covariance, ensemble.observations), ensemble.kriging().coefficients
+    within, persistent = Within.of(0.5 + 0.5 * np.eye(4)), 0.3 + np.eye(4)
+    filled = Table(solver, np.arange(4), held, within)
+    # A vector of the four effects and then the table, cell by cell.
+    lift = np.vstack([np.eye(4), np.repeat(np.eye(4), 12, axis=0)])
+    prior = lift @ persistent @ lift.T + block_diag(np.zeros((4, 4)), np.kron(within.matrix, np.eye(12)))
+    seen = 4 + solver.panel.cell * 12 + solver.panel.slot
+    weights = np.linalg.solve(prior[np.ix_(seen, seen)], prior[seen]).T
+    mean, covariance = weights @ ensemble.observations.values, prior - weights @ prior[seen]
+    before, after = rng.multivariate_normal(mean, covariance, 4000), []
+    for draw in before:
+        filled.residual = draw[4:].reshape(4, 12).copy()
+        after.append(np.append(filled.shift(within, persistent, draw[:4], rng), filled.residual))
+    assert_allclose(np.mean(after, axis=0), mean, atol=0.06)
+    assert_allclose(np.cov(np.transpose(after)), covariance, atol=0.09)
+    sparse = np.argmin(np.bincount(solver.panel.cell))
+    assert np.corrcoef(before[:, sparse], np.array(after)[:, sparse])[0, 1] < 0.6
+
+
+def test_proposals_follow_a_density_that_moves():
+    """The likelihood is a narrow normal whose centre jumps by ten of its deviations before each step."""
+    rng, block = np.random.default_rng(0), Metropolis([Parameter("x", bk.Prior("Normal"))], {"x": 0.0})
+
+    def likelihood(centre, params):
+        return -((params["x"] - centre) ** 2) / 2e-4
+
+    probes, errors = block.start_at_mode(partial(likelihood, 0.0), rng), []
+    for centre in 0.1 * (np.arange(300) % 2):
+        rises = np.diff([likelihood(centre, probe) for probe in probes])
+        block.move(partial(likelihood, centre), 12, False, rng, rises)
+        errors.append((block.params["x"] - centre) / 0.01)
+    assert stats.kstest(errors, "norm").pvalue > 0.01
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from bayeskrig.core.priors import Prior
 from bayeskrig.inference.mcmc.chains import Chain, Settings, columns, run_each
 from bayeskrig.inference.mcmc.factors.layout import Layout, Projected
 from bayeskrig.inference.mcmc.factors.sweep import Sweeper
+from bayeskrig.inference.mcmc.gibbs.schedule import kept_sweeps
 from bayeskrig.inference.mcmc.independence import Record
 from bayeskrig.kriging.marginal.base import Marginal
 from bayeskrig.kriging.solvers.low_rank import LowRankSolver
@@ -68,16 +69,9 @@ def run(layout: Layout, start: Params, record: Record, settings: Settings, rng: 
 def _chain(
     layout: Layout, start: Params, record: Record, settings: Settings, seed: int, progress: ChainProgress
 ) -> Chain | None:
-    rng, tune = np.random.default_rng(seed), settings.tune
+    rng = np.random.default_rng(seed)
     sweeper, results, statistics = Sweeper(layout, start, rng), [], []
-    for count in range(-tune, settings.draws):
-        if progress.stopped:
-            break
-        sweeper.sweep(tuning=count < 0, restart=count < 0 and count + tune in (min(2, tune - 1), tune // 10))
-        if count in (-tune // 2, -1):
-            sweeper.block.adapt()
-        if count >= 0:
-            results.append(record(sweeper.kriging, rng))
-            statistics.append({"log_marginal_likelihood": sweeper.kriging.coefficients.log_likelihood})
-        progress.tick()
+    for _ in kept_sweeps(sweeper, settings, progress):
+        results.append(record(sweeper.kriging, rng))
+        statistics.append({"log_marginal_likelihood": sweeper.kriging.coefficients.log_likelihood})
     return Chain(columns(results), columns(statistics)) if results else None

@@ -21,6 +21,9 @@ from bayeskrig.core.parameters import Parameter
 
 # Below this, a score's variance given the data is rounding error.
 _LEAST_VARIANCE = 1e-14
+# A new column lands beyond its conditional mean, by this share of the old one's distance (Adler, 1981).
+# That lengthens the steps of a pattern that its scores hold back.
+_OVERSHOOT = 0.7
 
 
 class Levels(NamedTuple):
@@ -67,7 +70,7 @@ class Loadings:
             _add_square(products, row, 1 / variance)
             if self._pinned:
                 sd = self._draw_diagonal(k, products, scores, prior, rng)
-            change = self._draw_column(k, products, sd * scores, prior, rng)
+            change = self._draw_column(k, products, sd * scores, change, prior, rng)
             row = (column := sd * self.matrix[:, k]) @ products[:size]
             _add_square(products, row, -1 / (1 + row[:size] @ column))
         return change
@@ -102,7 +105,13 @@ class Loadings:
         return np.sqrt(self.variance[k])
 
     def _draw_column(
-        self, k: int, products: Floats, scores: Floats, prior: Levels, rng: np.random.Generator
+        self,
+        k: int,
+        products: Floats,
+        scores: Floats,
+        change: Floats,
+        prior: Levels,
+        rng: np.random.Generator,
     ) -> Floats:
         """The k-th column of G, from its diagonal down, and δ, given that column's scaled scores."""
         size, width = len(self.matrix), len(products)
@@ -114,7 +123,9 @@ class Loadings:
         information[free:] = np.vecdot(data[free:], prior.profiles) + prior.information
         if self._pinned:
             joint, information = joint[1:, 1:], information[1:] - joint[0, 1:] * self.matrix[k, k]
-        drawn = _gaussian(joint, information, rng)
+        # The step for a pinned diagonal has integrated δ out, so there is no old value to start from.
+        old = None if self._pinned else np.concatenate([self.matrix[k:, k], change])
+        drawn = _gaussian(joint, information, rng, old)
         self.matrix[k + self._pinned :, k] = drawn[: free - self._pinned]
         return drawn[free - self._pinned :]
 
@@ -165,11 +176,19 @@ def _add_square(products: Floats, row: Floats, weight: float) -> None:
     blas.dger(weight, row, row[: len(products)], a=products.T, overwrite_a=True)
 
 
-def _gaussian(precision: Floats, information: Floats, rng: np.random.Generator) -> Floats:
-    """A draw with the mean precision⁻¹ `information`, from the upper triangle of the precision."""
+def _gaussian(
+    precision: Floats, information: Floats, rng: np.random.Generator, old: Floats | None = None
+) -> Floats:
+    """A draw with the mean precision⁻¹ `information`, from the upper triangle of the precision.
+
+    It is over-relaxed from any `old` draw.
+    """
     if not precision.size:
         return information
     root, failed = lapack.dpotrf(precision.T, lower=True, clean=False)
     root = linalg.cholesky(precision) if failed else root
-    white = linalg.whiten(root, information) + rng.standard_normal(information.shape)
-    return linalg.whiten(root, white, transposed=True)
+    white, noise = linalg.whiten(root, information), rng.standard_normal(information.shape)
+    if old is None:
+        return linalg.whiten(root, white + noise, transposed=True)
+    white = (1 + _OVERSHOOT) * white + (1 - _OVERSHOOT**2) ** 0.5 * noise
+    return linalg.whiten(root, white, transposed=True) - _OVERSHOOT * old

@@ -15,7 +15,8 @@ from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.factors.layout import Layout
 from bayeskrig.inference.mcmc.factors.loadings import Levels, Loadings
-from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent
+from bayeskrig.inference.mcmc.factors.others import Others
+from bayeskrig.inference.mcmc.gibbs.metropolis import Recent
 from bayeskrig.kriging.engine import Kriging
 
 # The rounds of steps 2 and 3, and the repeats of step 3 in each. Patterns that come and go need more rounds.
@@ -29,15 +30,14 @@ class Sweeper:
     def __init__(self, layout: Layout, start: Params, rng: np.random.Generator) -> None:
         self.layout, self.params, self.rng = layout, dict(start), rng
         factors, space = layout.factors, layout.solver.covariance.space
-        others = [p for p in space.free if p.name not in (factors.variance, factors.entries)]
-        self.block = Metropolis(others, start)
-        self.params |= self.block.params
+        self._others = others = Others(layout, start)
+        self.params |= others.block.params
         variance = start[factors.variance]
         matrix = factors.matrix(start[factors.entries], (layout.basis.shape[1], len(variance)))
         declared = next(p for p in space.free if p.name == factors.variance)
         self.loadings = Loadings(matrix, variance, declared, factors.diagonal is not None)
-        self._rest, self._persistent = Recent(layout.rest, others), Recent(layout.persistent, others)
-        self._weighted = Recent(self._weigh, others)
+        self._rest, self._persistent = others.rest, others.persistent
+        self._weighted = Recent(self._weigh, others.block.space.free)
         self.kriging = Kriging(layout.solver, self.params, "marginal")
         regression = layout.solver.regression
         self._prior = regression.integrate(np.zeros((regression.rank + 1,) * 2), 0.0, "marginal")
@@ -51,7 +51,9 @@ class Sweeper:
         table, outside = layout.reduce(self._filled(shift))
         rounds, updates = _REPEATS if factors.diagonal is None else _REPEATS_IF_PINNED
         for _ in range(rounds):
-            self._move_others(table, outside, tuning, restart)
+            self.params = self.params | self._others.move(
+                self._patterns(), table, outside, (tuning, restart), rng
+            )
             restart = False
             weights, gram = self._weighted(self.params)
             lasting = self._draw_persistent(table)
@@ -65,6 +67,9 @@ class Sweeper:
         entries = factors.parameter(self.loadings.matrix, rng)
         self.params = self.params | {factors.variance: self.loadings.variance, factors.entries: entries}
         self.kriging = Kriging(layout.solver, self.params, "marginal")
+
+    def adapt(self) -> None:
+        self._others.block.adapt()
 
     def _weigh(self, params: Params) -> tuple[Floats, Floats]:
         """F'A⁻¹ and F'A⁻¹F, for F the basis beside the design's functions of the cells."""
@@ -106,23 +111,6 @@ class Sweeper:
         root = linalg.any_root(covariance)
         return root @ self.rng.standard_normal((root.shape[1], 1))
 
-    def _move_others(self, table: Floats, outside: float, tuning: bool, restart: bool) -> None:
-        patterns, times, mean = self._patterns(), table.shape[1], table.mean(axis=1, keepdims=True)
-
-        def likelihood(own: Params) -> float:
-            params = self.params | dict(own)
-            within, persistent = self._rest(params) + patterns, self._persistent(params)
-            if persistent is None:
-                return _log_density(within, table, times) + self.layout.beyond(params, outside)
-            return _log_density(within, table - mean, times - 1) + _log_density(
-                persistent + within / times, mean, 1
-            )
-
-        if restart:
-            self.block.start_at_mode(likelihood, self.rng)
-        self.block.move(likelihood, max(2, -(-self.block.space.size // 3)), tuning, self.rng)
-        self.params = self.params | self.block.params
-
     def _draw_persistent(self, table: Floats) -> Floats | float:
         """By kriging the error of a draw from its prior. The cells' means hold all that is known of it."""
         if (persistent := self._persistent(self.params)) is None:
@@ -131,9 +119,3 @@ class Sweeper:
         field = self._draw(persistent)
         error = table.mean(axis=1, keepdims=True) - field - self._draw(within)
         return field + persistent @ linalg.solve(linalg.cholesky(persistent + within), error)
-
-
-def _log_density(covariance: Floats, columns: Floats, count: int) -> float:
-    """Up to a constant, for `count` independent vectors with the same sum of squares as the columns."""
-    root = linalg.cholesky(covariance)
-    return -(count * linalg.log_determinant(root) + np.square(linalg.whiten(root, columns)).sum()) / 2

@@ -9,6 +9,7 @@ import numpy as np
 from bayeskrig.core.parallel.progress import ChainProgress
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.chains import Chain, Settings, columns, run_each
+from bayeskrig.inference.mcmc.gibbs.schedule import kept_sweeps
 from bayeskrig.inference.mcmc.gibbs.sweep import Sweeper
 from bayeskrig.kriging.solvers.base import Solver
 from bayeskrig.kriging.solvers.panel import PanelSolver
@@ -40,24 +41,15 @@ def run(solver: Any, start: Params, settings: Settings, rng: np.random.Generator
 def _chain(
     solver: PanelSolver, start: Params, settings: Settings, stride: int, seed: int, progress: ChainProgress
 ) -> Chain | None:
-    covariance, tune = solver.covariance, settings.tune
+    covariance = solver.covariance
     sweeper = Sweeper(solver, around_of(covariance), start, np.random.default_rng(seed))
     reported, free = list[dict[str, Any]](), list[dict[str, Any]]()
-    for count in range(-tune, settings.draws):
-        if progress.stopped:
-            break
-        # The first sweeps fill the gaps and bring the centre near its posterior.
-        sweeper.sweep(tuning=count < 0, restart=count < 0 and count + tune in (min(2, tune - 1), tune // 10))
-        if count in (-tune // 2, -1):
-            for block in sweeper.blocks:
-                block.adapt()
-        if count >= 0:
-            found = {name: quantity.value for name, quantity in covariance.report(sweeper.params).items()}
-            found["beta"] = sweeper.coefficients()
-            reported.append({f"reported/{name}": found[name] for name in ("beta", *found)})
-            if count % stride == 0:
-                free.append({f"free/{p.name}": sweeper.params[p.name] for p in covariance.space.free})
-        progress.tick()
+    for count in kept_sweeps(sweeper, settings, progress):
+        found = {name: quantity.value for name, quantity in covariance.report(sweeper.params).items()}
+        found["beta"] = sweeper.coefficients()
+        reported.append({f"reported/{name}": found[name] for name in ("beta", *found)})
+        if count % stride == 0:
+            free.append({f"free/{p.name}": sweeper.params[p.name] for p in covariance.space.free})
     if not reported:
         return None
     statistics = {"kept": np.arange(len(reported)) % stride == 0}

@@ -25,6 +25,8 @@ _ROOT = 4.0
 _FIRM = 25.0
 # The limit of a logarithm or logit in the search for the mode, and the step of its finite differences.
 _LIMIT, _DIFFERENCE = 14.0, 5e-3
+# The distance between probes, in deviations, and the sum of squared slopes that Newton's step is worth.
+_PROBE, _TRUST = 1e-3, 20.0
 
 
 class Recent[T]:
@@ -47,6 +49,8 @@ class Metropolis:
     They are independent draws from it where it is close, and shorten to a random walk where it is not.
     """
 
+    _rises: Floats | None
+
     def __init__(self, parameters: Sequence[Parameter], start: Params) -> None:
         self.space = space = ParameterSpace(parameters)
         self._rooted = space.half_normal
@@ -54,35 +58,55 @@ class Metropolis:
         self._nuggets = TotalAndRatio.of(_flat, space, vector)
         self.place(space.unpack(vector))
         self._mean, self._root = self._point, np.eye(space.size)
-        self._length, self._history = 1.0, list[Floats]()
+        self._length, self._history = 1.0, list[tuple[Floats, Floats]]()
+        self._axes, self._gains, self._rises = self._root, np.ones(space.size), None
 
     @property
     def params(self) -> dict[str, Any]:
-        return self.space.unpack(self._nuggets.inverse(self._unwarp(self._point)))
+        return self._params_at(self._point)
 
     def place(self, params: Params) -> None:
         self._point = self._warp(self._nuggets.forward(self.space.pack(params)))
 
-    def move(self, likelihood: Likelihood, steps: int, tuning: bool, rng: np.random.Generator) -> None:
+    def move(
+        self,
+        likelihood: Likelihood,
+        steps: int,
+        tuning: bool,
+        rng: np.random.Generator,
+        rises: Floats | None = None,
+    ) -> None:
+        """`rises` are about those of the log likelihood, from the first probe to each of the others.
+
+        Their change since the probes were made gives Newton's step, by which the approximation follows the
+        density. They must not depend on where the parameters now are.
+        """
         if not self.space.size:
             return
-        current = self._log_ratio(likelihood, self._point)
+        rises = np.zeros(self.space.size) if rises is None else rises
+        self._rises = rises if self._rises is None else self._rises
+        slopes = (rises - self._rises) / _PROBE
+        mean = self._mean + self._axes @ (self._gains * slopes)
+        current = self._log_ratio(likelihood, self._point, mean)
         for _ in range(steps):
-            offset = self._point - self._mean
-            scale = (_TAILS + self._distance(self._point)) / rng.chisquare(_TAILS + len(offset))
+            offset = self._point - mean
+            scale = (_TAILS + self._distance(offset)) / rng.chisquare(_TAILS + len(offset))
             shock = self._length * np.sqrt(scale) * self._root @ rng.standard_normal(len(offset))
-            proposal = self._mean + np.sqrt(1 - self._length**2) * offset + shock
-            value = self._log_ratio(likelihood, proposal)
+            proposal = mean + np.sqrt(1 - self._length**2) * offset + shock
+            value = self._log_ratio(likelihood, proposal, mean)
             if accepted := value > current - rng.exponential():
                 self._point, current = proposal, value
             if tuning:
                 self._length = min(self._length * np.exp(0.1 * (accepted - _ACCEPTANCE)), 1.0)
-                self._history.append(self._point)
+                self._history.append((self._point, slopes))
 
-    def start_at_mode(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
-        """Take Laplace's approximation, and move to a draw from it if that is a possible value."""
+    def start_at_mode(self, likelihood: Likelihood, rng: np.random.Generator) -> list[dict[str, Any]]:
+        """Take Laplace's approximation, and move to a draw from it if that is a possible value.
+
+        The result is the probes: the mode, and a point just beside it along each axis.
+        """
         if not self.space.size:
-            return
+            return []
         density, vector = partial(self._log_density, likelihood), self._unwarp(self._point)
         origin, bounds = density(vector), [(-_LIMIT, _LIMIT)] * len(vector)
         options = {"maxiter": 40, "ftol": 1e-4, "eps": 1e-5}
@@ -95,18 +119,28 @@ class Metropolis:
         # No posterior is much wider than the priors, whose standard deviations are about 1 or 2.
         self._root = slope[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.25))
         point = self._mean + self._root @ rng.standard_normal(len(mode))
-        self._point = point if self._log_ratio(likelihood, point) > -np.inf else self._mean
+        self._point = point if self._log_ratio(likelihood, point, point) > -np.inf else self._mean
         self._length, self._history = 1.0, []
+        self._axes, self._gains, self._rises = self._root, np.ones(len(mode)), None
+        return [self._params_at(self._mean + step) for step in (0.0, *_PROBE * self._root.T)]
 
     def adapt(self) -> None:
         """Pool the approximation, as ten points for each parameter, with the points since it was made."""
         if not self._history:
             return
-        points, self._history = np.array(self._history), []
+        (points, slopes), self._history = np.swapaxes(self._history, 0, 1), []
+        # Newton's step overshoots along an axis that was flat at the mode. A regression shortens it.
+        moves, changes = np.linalg.solve(self._axes, points.T).T, slopes - slopes.mean(axis=0)
+        gains = ((moves * changes).sum(axis=0) + _TRUST * self._gains) / ((changes**2).sum(axis=0) + _TRUST)
+        self._gains = np.clip(gains, 0, 1)
+        points = points - self._gains * slopes @ self._axes.T
         share = len(points) / (len(points) + 10 * self.space.size)
         self._mean = self._mean + share * (points.mean(axis=0) - self._mean)
         spread = (points - self._mean).T @ (points - self._mean) / len(points)
         self._root = np.linalg.cholesky(share * spread + (1 - share) * self._root @ self._root.T)
+
+    def _params_at(self, point: Floats) -> dict[str, Any]:
+        return self.space.unpack(self._nuggets.inverse(self._unwarp(point)))
 
     def _warp(self, vector: Floats) -> Floats:
         point = vector.copy()
@@ -118,8 +152,8 @@ class Metropolis:
         vector[self._rooted] = _ROOT * np.log(point[self._rooted])
         return vector
 
-    def _distance(self, point: Floats) -> float:
-        return float(np.square(lapack.dgesv(self._root, point - self._mean)[2]).sum())
+    def _distance(self, offset: Floats) -> float:
+        return float(np.square(lapack.dgesv(self._root, offset)[2]).sum())
 
     def _log_density(self, likelihood: Likelihood, vector: Floats) -> float:
         try:
@@ -130,12 +164,12 @@ class Metropolis:
             return -np.inf
         return value if np.isfinite(value) else -np.inf
 
-    def _log_ratio(self, likelihood: Likelihood, point: Floats) -> float:
+    def _log_ratio(self, likelihood: Likelihood, point: Floats, mean: Floats) -> float:
         """The log of the posterior density over the approximation's."""
         if (point[self._rooted] <= 0).any():
             return -np.inf
         density = self._log_density(likelihood, self._unwarp(point)) - np.log(point[self._rooted]).sum()
-        return density + (_TAILS + len(point)) / 2 * np.log1p(self._distance(point) / _TAILS)
+        return density + (_TAILS + len(point)) / 2 * np.log1p(self._distance(point - mean) / _TAILS)
 
 
 def _flat(vector: Floats) -> tuple[float, Floats]:

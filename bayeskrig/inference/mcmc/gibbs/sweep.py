@@ -11,7 +11,6 @@ coefficients are drawn given each M, and do not feed back into it.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -33,11 +32,11 @@ class Sweeper:
 
     def __init__(self, solver: PanelSolver, term: Around, start: Params, rng: np.random.Generator) -> None:
         self.solver, self.term, self.params, self.rng = solver, term, dict(start), rng
-        covariance, self._cells = solver.covariance, Pairs.outer(solver.panel.points)
-        self._station, centre = (
-            term.station_of(solver.panel.points),
-            {p.name for p in term.centre_parameters()},
-        )
+        # In the stations' order, M has triangular factors.
+        station, covariance = term.station_of(solver.panel.points), solver.covariance
+        self._order = order = np.argsort(station, kind="stable")
+        self._station, self._cells = station[order], Pairs.outer(solver.panel.points[order])
+        centre = {p.name for p in term.centre_parameters()}
         own = [p for p in covariance.space.parameters if p.name in centre]
         others = [p for p in covariance.space.parameters if p.name not in (*centre, *term.departure_names)]
         self._centre = Recent(lambda params: Centre(term.prior, term.centre_matrix(params)), own)
@@ -46,7 +45,8 @@ class Sweeper:
         self._within = Recent(self._new_within, term.parameters() + others * self._hidden)
         self.blocks = Metropolis(others + own * self._hidden, start), Metropolis(own, start)
         self._covariance = Recent(self._new_covariance, covariance.space.parameters)
-        self.table = Table(solver, kernel_coefficients(solver, start), self._within(start))
+        self.table = Table(solver, order, kernel_coefficients(solver, start), self._within(start))
+        self._probes = list[Centre]()
 
     @cached_property
     def _hidden(self) -> bool:
@@ -59,15 +59,20 @@ class Sweeper:
 
     def sweep(self, tuning: bool, restart: bool = False) -> None:
         """`restart` first moves each block of parameters to about its mode."""
-        self._move(self.blocks[0], self._table_likelihood, tuning, restart)
+        self._move_others(tuning, restart)
         root = self._persistent_root(self.params)
         lasting = self._covariance(self.params).draw_persistent(self.table.residual, root, self.rng)
+        lasting = self.table.shift(
+            self._within(self.params), self._persistent(self.params), lasting, self.rng
+        )
         residual = self.table.residual - lasting[:, None]
         field = Replicates(self.term.prior, self._field(residual), residual.shape[1])
-        update = Recent(lambda params: Update(self._centre(params), field), self.blocks[1].space.free)
-        self._move(self.blocks[1], lambda params: update(params).log_likelihood, tuning, restart)
-        self.params |= self.term.departure(update(self.params).draw(self.rng))
+        self.params |= self.term.departure(self._move_centre(field, tuning, restart).draw(self.rng))
         self.table.refill(self._within(self.params), lasting, self.rng)
+
+    def adapt(self) -> None:
+        for block in self.blocks:
+            block.adapt()
 
     def coefficients(self) -> Floats:
         found = self.table.coefficients(self._covariance(self.params))
@@ -75,34 +80,49 @@ class Sweeper:
             found.shift + found.root @ self.rng.standard_normal(len(found.shift))
         )
 
-    def _move(self, block: Metropolis, function: Any, tuning: bool, restart: bool) -> None:
-        def likelihood(own: Params) -> float:
-            return function(self.params | dict(own))
+    def _move_others(self, tuning: bool, restart: bool) -> None:
+        """Its posterior often has a long ridge, which takes more steps to learn and to cross."""
+        block = self._placed(self.blocks[0])
 
-        if self._hidden:  # The other block has moved the centre.
-            block.place(self.params)
+        def likelihood(own: Params) -> float:
+            return self.table.coefficients(self._covariance(self.params | dict(own))).log_likelihood
+
         if restart:
             block.start_at_mode(likelihood, self.rng)
-        block.move(likelihood, self._steps(block), tuning, self.rng)
+        block.move(likelihood, -(-block.space.size // 4) * (4 if tuning else 2), tuning, self.rng)
         self.params |= block.params
 
-    def _steps(self, block: Metropolis) -> int:
-        """One for every four parameters, or two where they cost little beside the rest of a sweep."""
-        return -(-block.space.size // 4) * (2 if len(self._station) < 150 else 1)
+    def _move_centre(self, field: Replicates, tuning: bool, restart: bool) -> Update:
+        """The result is the posterior of M at the new centre."""
+        block = self._placed(self.blocks[1])
+        update = Recent(lambda own: Update(self._centre(self.params | dict(own)), field), block.space.free)
+
+        def likelihood(own: Params) -> float:
+            return update(own).log_likelihood
+
+        if restart:
+            probes = block.start_at_mode(likelihood, self.rng)
+            self._probes = [self._centre(self.params | own).inverted() for own in probes]
+        values = np.array([Update(centre, field).log_likelihood for centre in self._probes])
+        rises = values[1:] - values[0] if self._probes else None
+        block.move(likelihood, -(-block.space.size // 4), tuning, self.rng, rises)
+        self.params |= block.params
+        return update(self.params)
+
+    def _placed(self, block: Metropolis) -> Metropolis:
+        if self._hidden:  # The other block has moved the centre.
+            block.place(self.params)
+        return block
 
     def _new_covariance(self, params: Params) -> TableCovariance:
         return TableCovariance(self._within(params), self._persistent(params), self.solver.panel.shape[1])
-
-    def _table_likelihood(self, params: Params) -> float:
-        return self.table.coefficients(self._covariance(params)).log_likelihood
 
     def _rest(self, params: Params) -> Floats:
         """The covariance within a time of the other terms and the measurement error."""
         covariance, panel, sd = self.solver.covariance, self.solver.panel, self.solver.observations.sd
         others = (term for term in covariance.replicated if term is not self.term)
-        noise = covariance.noise.covariance(
-            params, self._cells, panel.row, None if sd is None else sd[panel.first]
-        )
+        sd = None if sd is None else sd[panel.first[self._order]]
+        noise = covariance.noise.covariance(params, self._cells, panel.row[self._order], sd)
         return total(others, params, self._cells) + noise
 
     def _precision_root(self, params: Params) -> Floats:
@@ -111,19 +131,19 @@ class Sweeper:
 
     def _new_within(self, params: Params) -> Within:
         whitener = self._precision_root(params)
-        root = linalg.invert_triangle(whitener)[self._station]
+        root = linalg.invert_triangle(whitener)
         if self._hidden:
-            return Within.of(root @ root.T + self._rest(params))
-        return Within(root @ root.T, root, whitener[:, self._station], -linalg.log_determinant(whitener))
+            return Within.of(root[self._station] @ root[self._station].T + self._rest(params))
+        return Within(root @ root.T, root, whitener)
 
     def _field(self, residual: Floats) -> Floats:
         """The term at the stations, by kriging the error of a draw from its prior."""
         if not self._hidden:
-            return residual[np.argsort(self._station)]
+            return residual
         roots = (
             linalg.invert_triangle(self._precision_root(self.params)),
             linalg.any_root(self._rest(self.params)),
         )
         field, rest = (root @ self.rng.standard_normal((root.shape[1], residual.shape[1])) for root in roots)
-        solved = self._within(self.params).precision @ (residual - field[self._station] - rest)
+        solved = self._within(self.params).solve(residual - field[self._station] - rest)
         return field + roots[0] @ (roots[0][self._station].T @ solved)

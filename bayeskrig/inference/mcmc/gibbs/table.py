@@ -4,79 +4,109 @@ With A the covariance within a time and P that of the persistent terms, the cell
 the covariance P + A / T, and the departures from those means depend on A alone.
 """
 
-from functools import cached_property
-
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from bayeskrig.core import linalg
-from bayeskrig.core.arrays import Floats
+from bayeskrig.core.arrays import Floats, Integers
 from bayeskrig.kriging.regression import Coefficients
 from bayeskrig.kriging.solvers.panel import PanelSolver
-from bayeskrig.kriging.solvers.replicates import SMALL_GAP, SharedPrecision, by_size
+from bayeskrig.kriging.solvers.replicates import SMALL_GAP, SharedPrecision, by_size, gaps_of
 
 
 class Within:
-    """A, and any `whitener` X with X'X = A⁻¹."""
+    """A, its lower Cholesky factor, and the inverse of that."""
 
-    def __init__(self, matrix: Floats, root: Floats, whitener: Floats, log_determinant: float) -> None:
-        self.matrix, self.root, self.whitener, self.log_determinant = matrix, root, whitener, log_determinant
+    def __init__(self, matrix: Floats, root: Floats, whitener: Floats) -> None:
+        self.matrix, self.root, self.whitener = matrix, root, np.asfortranarray(whitener)
+        self.log_determinant = linalg.log_determinant(root)
 
     @classmethod
     def of(cls, matrix: Floats) -> "Within":
         root = linalg.cholesky(matrix)
-        return cls(matrix, root, linalg.invert_triangle(root), linalg.log_determinant(root))
+        return cls(matrix, root, linalg.invert_triangle(root))
 
-    @cached_property
-    def precision(self) -> Floats:
-        return self.whitener.T @ self.whitener
+    def whiten(self, columns: Floats) -> Floats:
+        return blas.dtrmm(1.0, self.whitener, columns, lower=True)
+
+    def solve(self, columns: Floats) -> Floats:
+        return blas.dtrmm(1.0, self.whitener, self.whiten(columns), lower=True, trans_a=True)
 
 
 class Table:
     """The `residual` about the coefficients `held`, as cells × times with values in the gaps."""
 
-    def __init__(self, solver: PanelSolver, held: Coefficients, within: Within) -> None:
-        """The gaps start at their cell's mean plus the kriged departure from it.
+    def __init__(self, solver: PanelSolver, order: Integers, held: Coefficients, within: Within) -> None:
+        """The cells are put in this `order`. A gap starts at its cell's mean plus the kriged departure.
 
         Any design would do in a gap. With this one the filled values say next to nothing of the coefficients.
         """
         panel, self._regression, self._held = solver.panel, solver.regression, held
-        seen = panel.spread(np.ones((len(panel.cell), 1)))
-        means = solver.data.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)
-        solved = SharedPrecision(within.matrix, panel.gaps, panel.shape[1]).solve(
-            (solver.data - means) * seen
-        )
-        self._data = np.where(seen, solver.data, means + np.tensordot(within.matrix, solved, 1))
-        self.residual = self._data @ held.residual
-        self._departures: tuple[Within, Floats] | None = None
-        large = [(at, times) for at, times in panel.gaps if len(at) > SMALL_GAP]
-        self._gaps = [((at[:, None], times), at[:, None] * len(seen) + at) for at, times in large]
+        data, seen = solver.data[order], panel.spread(np.ones((len(panel.cell), 1)))[order]
         missing = seen[:, :, 0] == 0
+        gaps, means = gaps_of(missing), data.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)
+        solved = SharedPrecision(within.matrix, gaps, panel.shape[1]).solve((data - means) * seen)
+        data = np.where(seen, data, means + np.tensordot(within.matrix, solved, 1))
+        self.residual, self._trend = data @ held.residual, data[:, :, 1:] @ held.shift
+        self._means, self._sparse = data.mean(axis=1), np.flatnonzero(missing.mean(axis=1) > 0.5)
+        self._seen = seen[self._sparse, :, 0]
+        self._departures = np.asfortranarray(data - self._means[:, None])
+        self._gram: tuple[Within, Floats] | None = None
+        self._gaps = [
+            ((at[:, None], t), at[:, None] * len(seen) + at) for at, t in gaps if len(at) > SMALL_GAP
+        ]
         small = by_size(missing & (missing.sum(axis=0) <= SMALL_GAP))
         self._batches = [((at, times), at[:, :, None] * len(seen) + at[:, None]) for times, at in small]
 
+    def shift(self, within: Within, persistent: Floats, field: Floats, rng: np.random.Generator) -> Floats:
+        """The persistent `field`, drawn anew at the cells that are mostly gaps. Their gaps move with it.
+
+        Otherwise those gaps would hold it in place. A `refill` must follow.
+        """
+        cells, seen = self._sparse, self._seen
+        if not len(cells) or not persistent.diagonal().all():
+            return field
+        own = np.zeros((len(field), len(cells)))
+        own[cells, np.arange(len(cells))] = 1
+        prior, white = linalg.solve(linalg.cholesky(persistent), own), within.whitener[:, cells]
+        root = linalg.cholesky(prior[cells] + white.T @ white * (seen @ seen.T))
+        slope = np.vecdot(seen, white.T @ within.whiten(self.residual - field[:, None])) - field @ prior
+        shock = linalg.whiten(root, slope) + rng.standard_normal(len(cells))
+        change = linalg.whiten(root, shock, transposed=True)
+        self.residual[cells] += (1 - seen) * change[:, None]
+        return field + own @ change
+
     def refill(self, within: Within, field: Floats, rng: np.random.Generator) -> None:
         """Draw the gaps anew, given the persistent `field`."""
-        slope = within.precision @ (self.residual - field[:, None])
+        if not self._gaps and not self._batches:
+            return
+        # The upper triangle of A⁻¹. Each gap's cells ascend, so its block is one too.
+        precision = lapack.dlauum(within.whitener, lower=True)[0].T
+        slope = within.solve(self.residual - field[:, None])
         for place, block in self._gaps:
-            root, own = linalg.cholesky(within.precision.take(block)), slope[place]
+            root, own = linalg.cholesky(precision.take(block)), slope[place]
             shock = rng.standard_normal(own.shape) - linalg.whiten(root, own)
             self.residual[place] += linalg.whiten(root, shock, transposed=True)
         for place, blocks in self._batches:
-            precisions, own = within.precision.take(blocks), slope[place][..., None]
+            precisions, own = precision.take(np.minimum(blocks, blocks.mT)), slope[place][..., None]
             shock = np.linalg.cholesky(precisions) @ rng.standard_normal(own.shape) - own
             self.residual[place] += np.linalg.solve(precisions, shock)[..., 0]
-        self._data[:, :, 0] = self.residual + self._data[:, :, 1:] @ self._held.shift
-        self._departures = None
+        values = self.residual + self._trend
+        self._means[:, 0] = values.mean(axis=1)
+        self._departures[:, :, 0], self._gram = values - self._means[:, :1], None
 
     def coefficients(self, covariance: "TableCovariance") -> Coefficients:
         """The regression given the covariance, and the likelihood without it or the persistent field."""
-        within, means = covariance.within, self._data.mean(axis=1)
-        if self._departures is None or self._departures[0] is not within:
-            white = np.tensordot(within.whitener, self._data - means[:, None], 1).reshape(-1, means.shape[1])
-            self._departures = within, white.T @ white
-        white = linalg.whiten(covariance.root, means)
-        gram = self._departures[1] + white.T @ white
-        return self._regression.integrate(gram, covariance.log_determinant, "marginal")
+        within, (cells, width) = covariance.within, self._means.shape
+        if self._gram is None or self._gram[0] is not within:
+            white = within.whiten(self._departures.reshape(cells, -1, order="F")).reshape(
+                -1, width, order="F"
+            )
+            self._gram = within, white.T @ white
+        white = linalg.whiten(covariance.root, self._means)
+        return self._regression.integrate(
+            self._gram[1] + white.T @ white, covariance.log_determinant, "marginal"
+        )
 
 
 class TableCovariance:

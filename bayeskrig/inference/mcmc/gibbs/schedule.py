@@ -1,0 +1,32 @@
+"""The sweeps of a Gibbs chain: when it looks for the mode, when it adapts, and when it keeps a draw."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from bayeskrig.core.parallel.progress import ChainProgress
+from bayeskrig.inference.mcmc.chains import Settings
+
+# With no step size or metric to learn, a quarter of `tune` will do, down to this many sweeps.
+_SHARE, _FEWEST = 4, 100
+
+
+class Sweeps(Protocol):
+    def sweep(self, tuning: bool, restart: bool = False) -> None: ...
+
+    def adapt(self) -> None: ...
+
+
+def kept_sweeps(sweeper: Sweeps, settings: Settings, progress: ChainProgress) -> Iterator[int]:
+    """Tune, and then give the number of each draw once its sweep is done."""
+    tune = min(settings.tune, max(settings.tune // _SHARE, _FEWEST))
+    progress.tick(settings.tune - tune)
+    for count in range(-tune, settings.draws):
+        if progress.stopped:
+            return
+        # The first sweeps fill the gaps and leave the point estimate.
+        sweeper.sweep(tuning=count < 0, restart=count < 0 and count + tune in (min(2, tune - 1), tune // 5))
+        if count in (-tune // 2, -1):
+            sweeper.adapt()
+        if count >= 0:
+            yield count
+        progress.tick()
