@@ -15,6 +15,7 @@ import bayeskrig as bk
 from bayeskrig.core.errors import warn
 from bayeskrig.core.parallel import progress, tasks
 from bayeskrig.kriging import ensemble
+from tests.inference.mcmc.test_factors import table
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore:the sampler has not converged")
@@ -94,6 +95,15 @@ def test_folds_on_a_cluster_are_the_local_ones(cluster, model, asked):
     expected = bk.cross_validate(model, 3, **asked)
     with running_on(cluster, 3):
         pd.testing.assert_frame_equal(bk.cross_validate(model, 3, **asked), expected)
+
+
+def test_an_eof_tuned_on_a_cluster_is_the_local_one(cluster, monkeypatch):
+    field = bk.EOF([0, 1, 2], [0.1, 10.0]) + bk.Persistent(bk.Microscale())
+    model = bk.Model("z ~ 1", table(), coords=("x", "y"), time="t", field=field)
+    expected = model.fit()
+    monkeypatch.setattr(tasks, "_WORTH_PROCESSES", 0.0)
+    with running_on(cluster, 3):
+        pd.testing.assert_frame_equal(model.fit().cv, expected.cv)
 
 
 def test_a_fold_that_cannot_be_fitted_is_named_from_a_cluster(cluster):

@@ -89,7 +89,7 @@ class ECM:
             leap = leaps.propose(Solution(state.weights, state.rest.theta), Solution(weights, rest.theta))
             landed = self._try(leap, smoothing, state.objective) if leap else None
             if leap and not landed:
-                leaps.forget()
+                leaps.trail.clear()
             state = landed or self._expect(weights, rest, smoothing)
             history.append(state.objective)
             converged = len(history) > 2 and history[-3] - history[-1] < tolerance
@@ -151,6 +151,3 @@ class _Extrapolation:
         weights, theta = np.split(ends[-1] - mixture @ np.diff(ends, axis=0), [after.weights.size])
         theta = np.clip(theta, after.theta - 2, after.theta + 2)
         return Solution(self.unit * weights.reshape(after.weights.shape), np.clip(theta, *self.bounds))
-
-    def forget(self) -> None:
-        del self.trail[:-1]

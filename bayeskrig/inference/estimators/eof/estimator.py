@@ -1,5 +1,6 @@
 """The estimator behind `fit(method="ecm")`."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayeskrig.core.priors import Prior
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.estimators.eof import tuning
 from bayeskrig.inference.estimators.eof.folds import Fold, assign_folds
-from bayeskrig.inference.estimators.eof.problem import THOROUGH, Candidate, PenalizedLikelihood
+from bayeskrig.inference.estimators.eof.problem import ROUGH, THOROUGH, Candidate, PenalizedLikelihood
 from bayeskrig.inference.estimators.eof.time_folds import time_folds
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.eof.term import EOF
@@ -30,13 +31,13 @@ def penalized_likelihood(
         raise InputError('method="ecm" needs a bk.EOF() term in the field. Add one, or use method="reml".')
     problem = PenalizedLikelihood(covariance, observations, term, _pilot(covariance, observations, rng))
     _require_full_rank(problem)
-    stationary = problem.stationary(THOROUGH)
+    begun, stationary = time.perf_counter(), problem.stationary(THOROUGH)
     if isinstance(term.rank, int) and (term.rank == 0 or isinstance(term.smoothing, float)):
         smoothing = max(_smoothings(term), default=1.0)
         fit = _fit(problem, stationary, term.rank, smoothing)
         estimate = _estimate(problem, fit, smoothing)
     else:
-        fit, estimate = _tuned(problem, stationary, rng)
+        fit, estimate = _tuned(problem, stationary, time.perf_counter() - begun, rng)
     if problem.is_inflated(fit):
         ratio = (fit.weights**2).sum() / term.domain.variance[0]
         warn(
@@ -57,8 +58,9 @@ def _pilot(covariance: Covariance, observations: Observations, rng: np.random.Ge
 
 
 def _fit(problem: PenalizedLikelihood, fit: Candidate, rank: int, smoothing: float) -> Candidate:
-    for _ in range(rank):
-        fit = problem.grow(fit, smoothing, THOROUGH)
+    """The lower ranks only start the last, which does not repay minimising them directly."""
+    for left in reversed(range(rank)):
+        fit = problem.grow(fit, smoothing, ROUGH if left and problem.obstacle else THOROUGH)
     return fit
 
 
@@ -71,16 +73,20 @@ def _require_full_rank(problem: PenalizedLikelihood) -> None:
 
 
 def _tuned(
-    problem: PenalizedLikelihood, stationary: Candidate, rng: np.random.Generator
+    problem: PenalizedLikelihood, stationary: Candidate, seconds: float, rng: np.random.Generator
 ) -> tuple[Candidate, Estimate]:
-    """Cross-validate, and fit the choice to all the sites. If that fit is inflated, choose again."""
+    """Cross-validate, and fit the choice to all the sites. If that fit is inflated, choose again.
+
+    The `stationary` fit took these `seconds`, and each smoothing takes at least twice as long.
+    """
     term, data = problem.term, problem.pilot
     fold = assign_folds(term, rng)[np.searchsorted(np.unique(problem.observations.site), data.site)]
     exact = replace(problem.covariance, neighbours=0)
     folds = [Fold(exact, data, term, fold == k) for k in range(fold.max() + 1)]
     ranks, other = _with_time_folds(_ranks(term, folds), exact, problem, rng)
     given = _smoothings(term)
-    search = tuning.RankSearch(folds, other, stationary, given or tuning.smoothing_grid(problem, stationary))
+    smoothings = given or tuning.smoothing_grid(problem, stationary)
+    search = tuning.RankSearch(folds, other, stationary, smoothings, 2 * seconds)
     trials = _trials(search, term, ranks)
     while True:
         chosen = tuning.simplest(trials)
@@ -145,7 +151,7 @@ def _estimate(problem: PenalizedLikelihood, fit: Candidate, smoothing: float) ->
     covariance = problem.covariance.with_term(term)
     known = covariance.space.fixed | problem.params(fit)
     params = {parameter.name: known[parameter.name] for parameter in covariance.space.parameters}
-    fitted = fit.trend.residual if fit.trend and fit.held else problem
+    fitted = problem.without(fit.trend) if fit.trend is not None and fit.held else problem
     count = problem.others.space.size + _degrees_of_freedom(fitted, fit, smoothing)
     notes = _notes(problem, fit, smoothing)
     return Estimate(covariance, params, fit.converged, count, history=fit.history, notes=notes)

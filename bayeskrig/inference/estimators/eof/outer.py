@@ -13,7 +13,7 @@ from bayeskrig.inference.estimators.eof.replicates import invert
 type RestFunction = Callable[[Floats], tuple[Floats, float]]
 
 _DIFFERENCE = 1e-6
-_HALVINGS = 10
+_HALVINGS, _MOST_FALL = 10, 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,8 @@ class OuterStep:
         damped = (information + np.diag(np.abs(gradient) + 1e-9))[np.ix_(free, free)]
         step, ceiling = np.zeros_like(gradient), self.cost(rest)
         step[free] = -np.linalg.solve(damped, gradient[free])
+        # A is linear in a variance, so a fall is taken as a share. One bound for zero soon gets there.
+        step = np.where(step < 0, np.log1p(np.maximum(step, -_MOST_FALL)), step)
         for halvings in range(_HALVINGS):
             try:
                 moved = Rest.at(function, np.clip(rest.theta + step / 2**halvings, *bounds))

@@ -34,6 +34,7 @@ class Effort(NamedTuple):
 THOROUGH, ROUGH = Effort(1e-7, 1000, 2000, 1e-12), Effort(0.05, 40, 15, 1e-6)
 # The tolerance for each value, in a fold beside a persistent term. Held-out errors cannot tell so little.
 _TOLERANCE_A_VALUE = 1e-4
+_PRECISION_A_VALUE = 3e-8
 # The objective has about this curvature in the logarithm of a variance or a range.
 _CURVATURE = 100.0
 # Components with this many times the variance of the least-squares residuals are inflated.
@@ -47,26 +48,19 @@ _DISPLACEMENT = 0.5
 class Candidate:
     """A fit at one rank and smoothing: the EOF's weights, the other parameters, and the objective's path.
 
-    `trend` is the regression at rank 0, and `held` says whether β was kept at that estimate.
+    `trend` is β at rank 0, and `held` says whether β was kept at that estimate.
     """
 
     weights: Floats
     params: dict[str, Any]
     history: tuple[float, ...] = ()
     converged: bool = False
-    trend: "Trend | None" = None
+    trend: Floats | None = None
     held: bool = False
 
     @property
     def rank(self) -> int:
         return self.weights.shape[1]
-
-
-class Trend(NamedTuple):
-    """Coefficients, and the problem of their residuals."""
-
-    beta: Floats
-    residual: "PenalizedLikelihood"
 
 
 class PenalizedLikelihood:
@@ -90,6 +84,7 @@ class PenalizedLikelihood:
         bounds = np.outer([LOWEST, HIGHEST], np.ones(self.space.size))
         guess = self.space.pack(self.space.start())
         self.ecm = ECM(self.table.replicates, self.basis, self.roughness, self._rest_at, bounds, guess)
+        self._residuals: dict[bytes, PenalizedLikelihood] = {}
 
     @property
     def obstacle(self) -> str | None:
@@ -135,7 +130,7 @@ class PenalizedLikelihood:
         """The fit of rank 0, which is maximum likelihood."""
         first = Candidate(np.zeros((len(self.roughness), 0)), dict(start or self.others.space.start()))
         fit = self._minimise(self._solution(first), first, 1.0, effort._replace(iterations=200))
-        return replace(fit, trend=self._trend(fit)) if self.observations.design.size else fit
+        return replace(fit, trend=self.kriging(fit).beta) if self.observations.design.size else fit
 
     def grow(self, smaller: Candidate, smoothing: float, effort: Effort) -> Candidate:
         """The fit with one more component.
@@ -148,11 +143,13 @@ class PenalizedLikelihood:
         trend = smaller.trend
         if not smaller.held:
             start = self.ecm.grow(self._solution(smaller), smoothing)
-            fit = self._minimise(start, smaller, smoothing, effort, self._ceiling if trend else np.inf)
-            if trend is None or not self._cancels(fit, trend.beta):
+            fit = self._minimise(
+                start, smaller, smoothing, effort, np.inf if trend is None else self._ceiling
+            )
+            if trend is None or not self._cancels(fit, trend):
                 return replace(fit, trend=trend)
         assert trend is not None
-        fit = trend.residual.grow(replace(smaller, trend=None, held=False), smoothing, effort)
+        fit = self.without(trend).grow(replace(smaller, trend=None, held=False), smoothing, effort)
         return replace(fit, trend=trend, held=True)
 
     def kriging(self, candidate: Candidate) -> Kriging:
@@ -162,14 +159,19 @@ class PenalizedLikelihood:
             latest = self._latest = Kriging(self.solver, params, "ml")
         return latest
 
-    def _trend(self, stationary: Candidate) -> Trend:
-        beta = self.kriging(stationary).beta
+    def without(self, beta: Floats) -> "PenalizedLikelihood":
+        """The problem of the residuals from these coefficients."""
+        if beta.tobytes() not in self._residuals:
+            self._residuals = {beta.tobytes(): self._new_without(beta)}
+        return self._residuals[beta.tobytes()]
+
+    def _new_without(self, beta: Floats) -> "PenalizedLikelihood":
         data, pilot = (
             replace(rows, values=rows.values - rows.design @ beta, design=rows.design[:, :0], prior=None)
             for rows in (self.observations, self.pilot)
         )
         sampled = self.pilot is not self.observations
-        return Trend(beta, PenalizedLikelihood(self.covariance, data, self.term, pilot if sampled else None))
+        return PenalizedLikelihood(self.covariance, data, self.term, pilot if sampled else None)
 
     def _cancels(self, candidate: Candidate, beta: Floats) -> bool:
         """Whether the fit is inflated, or is large and has moved the regression far from `beta`."""
@@ -202,7 +204,7 @@ class PenalizedLikelihood:
         tolerance, cycles, *_ = ROUGH if self.obstacle else effort
         # Centring takes out a persistent field whatever its parameters, which patterns then barely change.
         centred = self.covariance.persistent and not self.table.obstacle and self.pilot is self.observations
-        if quick := bool(centred and start.rank and effort.iterations <= ROUGH.iterations):
+        if quick := bool(centred and effort.precision >= ROUGH.precision):
             tolerance = max(tolerance, _TOLERANCE_A_VALUE * len(self.observations))
         found = self.ecm.minimise(start, smoothing, tolerance, cycles, ceiling)
         if not self.obstacle:
@@ -236,8 +238,10 @@ class PenalizedLikelihood:
             return 2 * self.solver.log_likelihood({**params, key: weights}, "ml") - penalty
 
         first = start.params | {key: start.weights / unit}
+        # On large tables, rotations of the components creep on for thousands of steps that gain nothing.
+        precision = max(effort.precision, (_PRECISION_A_VALUE * len(self.observations)) ** 2)
         params, value, converged = maximise(
-            gain, space, first, iterations=effort.iterations, precision=effort.precision
+            gain, space, first, iterations=effort.iterations, precision=precision
         )
         constant = len(self.observations) * np.log(2 * np.pi)
         history = (-float(gain(first)) - constant, -value - constant)

@@ -9,7 +9,8 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.kriging.solvers.replicates import SMALL_GAP, by_size
+from bayeskrig.core.linalg import invert_triangle
+from bayeskrig.kriging.solvers.replicates import SMALL_GAP, by_size, gaps_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +18,8 @@ class Replicates:
     """Z_t and X_t as one array of sites by times by columns, with the response last and zeros in the gaps.
 
     The design is made orthonormal and the response orthogonal to it. That changes no residual, and lets the
-    design be short of full rank, as it can be in a fold. `gaps` has an entry for each number of missing
-    sites: the times that miss so many, in a column, and those sites, in a row each.
+    design be short of full rank, as it can be in a fold. Each of the `gaps` has times in a column,
+    and the sites that they miss: a few in a row each, or many in one row for them all.
     """
 
     columns: Floats
@@ -31,7 +32,9 @@ class Replicates:
         span = linalg.orth(design[observed][:, lengths > 0] / lengths[lengths > 0])
         columns = np.zeros((*values.shape, span.shape[1] + 1))
         columns[observed] = np.column_stack([span, values[observed] - span @ (span.T @ values[observed])])
-        return cls(columns, tuple(by_size(~observed)))
+        few = (~observed).sum(axis=0) <= SMALL_GAP
+        large = ((times[:, None], sites[None]) for sites, times in gaps_of(~observed & ~few))
+        return cls(columns, (*by_size(~observed & few), *large))
 
     @property
     def times(self) -> int:
@@ -53,14 +56,14 @@ class Replicates:
             blocks = missing[:, :, None] * sites + missing[:, None]
             variances, correction = _invert_each(precision.take(blocks))
             filled[missing, time] = -variances @ weighted[missing, time]
-            np.add.at(scatter, blocks.ravel(), variances.ravel())
-            log_determinant += correction
+            repeats = len(time) / len(missing)
+            np.add.at(scatter, blocks.ravel(), repeats * variances.ravel())
+            log_determinant += repeats * correction
         gram = filled.reshape(-1, width).T @ weighted.reshape(-1, width)
         contrast = np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1.0)
         residuals = (filled.reshape(-1, width) @ contrast).reshape(sites, times)
-        return log_determinant + contrast @ gram @ contrast, scatter.reshape(
-            sites, sites
-        ) + residuals @ residuals.T
+        scatter = scatter.reshape(sites, sites) + residuals @ residuals.T
+        return log_determinant + contrast @ gram @ contrast, scatter
 
 
 def _invert_each(matrices: Floats) -> tuple[Floats, float]:
@@ -68,15 +71,15 @@ def _invert_each(matrices: Floats) -> tuple[Floats, float]:
     if matrices.shape[1] <= SMALL_GAP:
         pivots = np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2)
         return np.linalg.inv(matrices), 2 * np.log(pivots).sum()
-    inverses, log_determinants = zip(*map(invert, matrices), strict=True)
-    return np.array(inverses), sum(log_determinants)
+    inverse, log_determinant = invert(matrices[0])
+    return inverse[None], log_determinant
 
 
 def invert(matrix: Floats) -> tuple[Floats, float]:
     """The inverse and the log determinant of a positive definite matrix."""
-    factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True)
     log_determinant = np.nan if failed else 2 * np.log(factor.diagonal()).sum()
     if not np.isfinite(log_determinant):
         raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
-    root, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    root = invert_triangle(factor)
     return root.T @ root, log_determinant

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayeskrig.core.arrays import Floats
+from bayeskrig.core.parallel.tasks import pool_for
+from bayeskrig.core.parallel.threads import is_small
 from bayeskrig.inference.estimators.eof.folds import Fold
 from bayeskrig.inference.estimators.eof.problem import ROUGH, Candidate, PenalizedLikelihood
 
@@ -61,37 +64,52 @@ class RankSearch:
     """
 
     def __init__(
-        self, folds: Sequence[Fold], other: Sequence[Fold], stationary: Candidate, smoothings: Sequence[float]
+        self,
+        folds: Sequence[Fold],
+        other: Sequence[Fold],
+        stationary: Candidate,
+        smoothings: Sequence[float],
+        seconds: float,
     ) -> None:
-        self._folds, self._count = [*folds, *other], len(folds)
-        fits = [fold.problem.stationary(ROUGH, stationary.params) for fold in self._folds]
+        """`seconds` is about how long one core takes over a smoothing."""
+        every, count, self.smoothest = [*folds, *other], len(folds), max(smoothings)
+        # The folds travel before they have cached anything. Large matrices keep the cores busy by themselves.
+        most = len(smoothings) if is_small(len(every[0].problem.basis)) else 1
+        self._pool = pool_for(partial(_grow, every, count, self.smoothest), seconds * len(smoothings), most)
+        fits = [fold.problem.stationary(ROUGH, stationary.params) for fold in every]
         self._latest = dict.fromkeys(sorted(smoothings, reverse=True), fits)
-        self.smoothest = max(smoothings)
-        self.trials = [self._score(fits, self.smoothest)]
+        self.trials = [_score(every, count, fits, self.smoothest)]
         self.dropped: list[float] = []
 
     def add_rank(self) -> None:
-        for smoothing in list(self._latest):
-            if fits := self._grow(smoothing):
-                self._latest[smoothing] = fits
-                self.trials.append(self._score(fits, smoothing))
+        tasks = list(self._latest.items())
+        for (smoothing, _), grown in zip(tasks, self._pool.map(tasks), strict=True):
+            if grown:
+                self._latest[smoothing], trial = grown
+                self.trials.append(trial)
             else:
                 del self._latest[smoothing]
                 self.dropped.append(smoothing)
 
-    def _grow(self, smoothing: float) -> list[Candidate]:
-        fits = []
-        for fold, smaller in zip(self._folds, self._latest[smoothing], strict=True):
-            fits.append(fold.problem.grow(smaller, smoothing, ROUGH))
-            if smoothing < self.smoothest and fold.problem.is_inflated(fits[-1]):
-                return []
-        return fits
 
-    def _score(self, fits: Sequence[Candidate], smoothing: float) -> RankTrial:
-        errors = [fold.squared_errors(fit) for fold, fit in zip(self._folds, fits, strict=True)]
-        sites, other = np.concatenate(errors[: self._count]), np.concatenate([[], *errors[self._count :]])
-        objective = float(np.mean([fit.history[-1] for fit in fits[: self._count]]))
-        return RankTrial(fits[0].rank, smoothing, sites, objective, other)
+def _grow(
+    folds: Sequence[Fold], count: int, smoothest: float, task: tuple[float, list[Candidate]]
+) -> tuple[list[Candidate], RankTrial] | None:
+    """Each fold's fit at one smoothing and the next rank, unless one is inflated."""
+    (smoothing, smaller), fits = task, []
+    for fold, start in zip(folds, smaller, strict=True):
+        fits.append(fold.problem.grow(start, smoothing, ROUGH))
+        if smoothing < smoothest and fold.problem.is_inflated(fits[-1]):
+            return None
+    return fits, _score(folds, count, fits, smoothing)
+
+
+def _score(folds: Sequence[Fold], count: int, fits: Sequence[Candidate], smoothing: float) -> RankTrial:
+    """The first `count` folds are those of sites."""
+    errors = [fold.squared_errors(fit) for fold, fit in zip(folds, fits, strict=True)]
+    sites, other = np.concatenate(errors[:count]), np.concatenate([[], *errors[count:]])
+    objective = float(np.mean([fit.history[-1] for fit in fits[:count]]))
+    return RankTrial(fits[0].rank, smoothing, sites, objective, other)
 
 
 def simplest(trials: Sequence[RankTrial]) -> RankTrial:

@@ -155,6 +155,22 @@ def test_heavy_smoothing_gives_a_linear_eigenfunction():
     assert np.abs(weights[3:]).max() < 1e-5 * np.abs(weights[:3]).max()
 
 
+def test_few_and_many_gaps_are_filled_as_by_dense_algebra():
+    rng = np.random.default_rng(0)
+    values, root = rng.normal(size=(2, 30, 30))
+    covariance, observed = root @ root.T + np.eye(30), rng.random((30, 30)) > 0.1
+    observed[:, :3], observed[:, 3] = np.arange(30)[:, None] < 6, np.arange(30) > 22
+    deviance, scatter = 0.0, np.zeros((30, 30))
+    for column, seen in zip(values.T, observed.T, strict=True):
+        own = covariance[np.ix_(seen, seen)]
+        weights = np.linalg.solve(own, covariance[seen]).T
+        deviance += np.linalg.slogdet(own)[1] + column[seen] @ np.linalg.solve(own, column[seen])
+        scatter += np.outer(*[weights @ column[seen]] * 2) + covariance - weights @ covariance[seen]
+    found = Replicates.of(values, np.zeros((30, 30, 0)), observed).complete(covariance)
+    assert found[0] == pytest.approx(deviance)
+    assert found[1] == pytest.approx(scatter)
+
+
 def test_a_design_short_of_full_rank_changes_nothing():
     case = Case(missing=0.2)
     expected = case.fit(1, 0.1)[-1].history[-1]
