@@ -26,18 +26,14 @@ from bayeskrig.inference.mcmc.reparameterise import Mirror
 PARTS: dict[str, list[tuple[Any, str, Any]]] = {
     "whole": [],
     "network": [(training.Training, "run", lambda *_: None), (independence, "_ATTEMPTS", 1)],
-    "hot rounds": [(training, "_HEATS", (0.0, 0.0, 0.0))],
-    "two heats": [(training, "_HEATS", (0.0, 2.25, 2.25))],
+    "hot rounds": [(training, "_HEAT", 0.0)],
     "early stop": [(training, "_agreement", lambda _: 0.0)],
     "ridge": [(surrogate, "_RIDGE", 0.0)],
     "cauchy": [(surrogate, "_OUTLYING", 1e9)],
-    "steep points": [(surrogate, "_weights", lambda gradients: np.ones(len(gradients)))],
-    "reach": [(training, "_reach", lambda *_: np.inf)],
     "fold": [(Mirror, "fold", lambda self, z: (z, np.ones((len(z), len(self.rows)))))],
     "side": [(Mirror, "side", lambda _, z: (np.zeros(len(z)), 0.0))],
     "wide end": [(proposal, "_HEAT", 0.0)],
     "wide start": [(proposal, "_WIDENING", 0.0)],
-    "step": [(proposal.Proposal, "_step", lambda self, _: self.step)],
     "tilt": [(training, "_slope", lambda *_: 0.0)],
 }
 
@@ -51,6 +47,7 @@ def models(folder: Path) -> dict[str, bk.Model]:
         "nested": bk.Model("Ni ~ 1", jura, coords=("Xloc", "Yloc"), field=nested),
         "lmc": bk.Model("log(zinc) + log(copper) + log(lead) ~ 1", meuse[::4], coords=xy),
         "binomial": bk.Model("p(positive, trials) ~ 1", villages, coords=xy, family="binomial"),
+        "binary": bk.Model("lime ~ 1", meuse[::2], coords=xy, family="bernoulli"),
     }
 
 

@@ -7,12 +7,12 @@ ten gradients. The proposal must pass a check before the chains and another afte
 after learning from the failed chains, the caller turns to NUTS.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
+from timeit import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,9 +99,9 @@ def run(
     target: LogPosterior, record: Record, settings: Settings, rng: np.random.Generator
 ) -> tuple[Chain | None, list[Attempt]]:
     """Chains from a density that is roughly a standard normal, or None if every attempt fails a check."""
-    begun, draws, attempts = time.perf_counter(), settings.chains * settings.draws, list[Attempt]()
-    target.table(np.zeros((1, target.space.size)), gradients=False)
-    each = time.perf_counter() - begun
+    draws, attempts = settings.chains * settings.draws, list[Attempt]()
+    # The first call is slow, and would start processes for work that does not repay them.
+    each = min(repeat(partial(target.table, np.zeros((2, target.space.size)), False), number=1, repeat=2)) / 2
     mirror = Mirror.of(target.frame, target.sinh.entries)
     # A gradient costs about as much as a draw.
     training, lessons = Training(mirror, np.asarray(target.frame.scale), draws // 2, rng), None

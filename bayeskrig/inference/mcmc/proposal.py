@@ -15,7 +15,8 @@ from bayeskrig.core.arrays import Floats
 from bayeskrig.inference.mcmc.reparameterise import Mirror
 from bayeskrig.inference.mcmc.surrogate import Surrogate
 
-_LEAPS, _ACCEPTANCE = 3, 0.8
+# The leaps of a transition, and about their length in the start's deviations.
+_LEAPS, _STEP = 3, 0.5
 # Draws that are made at once: few enough to stay in the processor's cache.
 _BATCH = 300
 # The surrogate errs most in the tails, where too few proposals do more harm than too many.
@@ -29,12 +30,11 @@ class Draws(NamedTuple):
 
     points: Floats
     log_density: Floats
-    acceptance: float = _ACCEPTANCE
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """The annealing starts from N(centre, root root'), and leaps by about `step` of its deviations.
+    """The annealing starts from N(centre, root root').
 
     It ends at the surrogate, or without one at a standard normal, times the mirror's `side`. The weights
     take that to be a factor of the target too.
@@ -44,7 +44,6 @@ class Proposal:
     mirror: Mirror
     centre: Floats
     root: Floats
-    step: float = 0.5
 
     @classmethod
     def normal(cls, mirror: Mirror) -> Self:
@@ -75,15 +74,11 @@ class Proposal:
         while True:
             yield self.draw(min(_BATCH, expected // 4 + 10), rng)
 
-    def following(self, surrogate: Surrogate, points: Floats, rng: np.random.Generator) -> Self:
-        """The proposal for another surrogate, which starts among these points, with a step that suits it."""
+    def following(self, surrogate: Surrogate, points: Floats) -> Self:
+        """The proposal for another surrogate, which starts among these points."""
         root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-3 * np.eye(points.shape[1]))
         root *= 1 + _WIDENING / len(root)
-        found = replace(self, surrogate=surrogate, centre=points.mean(axis=0), root=root)
-        return replace(found, step=found._step(rng))
-
-    def _step(self, rng: np.random.Generator) -> float:
-        return self.step * np.exp(self.explore(_BATCH, 0.0, rng).acceptance - _ACCEPTANCE)
+        return replace(self, surrogate=surrogate, centre=points.mean(axis=0), root=root)
 
     def _anneal(self, count: int, heat: float, stages: int, rng: np.random.Generator) -> Draws:
         power = 1 / (1 + heat * np.sqrt(2 / len(self.centre)))
@@ -96,28 +91,24 @@ class Proposal:
             return power * value + share + np.vecdot(x, x) / 2, (power * gradient + slope) @ root + x
 
         x = rng.standard_normal((count, len(self.centre)))
-        state, weights, acceptance = (x, *excess(x)), np.zeros(count), 0.0
+        state, weights = (x, *excess(x)), np.zeros(count)
         for share in np.arange(1, stages + 1) / stages:
             weights += state[1] / stages
-            state, acceptance = _hamiltonian(excess, share, state, self.step, rng)
+            state = _hamiltonian(excess, share, state, rng)
         x, value, _ = state
         points = self.centre + x @ root.T
-        return Draws(points, value - np.vecdot(x, x) / 2 - weights - self.mirror.side(points)[0], acceptance)
+        return Draws(points, value - np.vecdot(x, x) / 2 - weights - self.mirror.side(points)[0])
 
 
 type _State = tuple[Floats, Floats, Floats]
 
 
 def _hamiltonian(
-    excess: Callable[[Floats], tuple[Floats, Floats]],
-    share: float,
-    state: _State,
-    step: float,
-    rng: np.random.Generator,
-) -> tuple[_State, float]:
-    """A transition of each row, under a standard normal and this share of the excess; the rate accepted."""
+    excess: Callable[[Floats], tuple[Floats, Floats]], share: float, state: _State, rng: np.random.Generator
+) -> _State:
+    """A transition of each row, under a standard normal and this share of the excess."""
     x, value, gradient = state
-    momentum, steps = rng.standard_normal(x.shape), step * rng.uniform(0.5, 1.3, (len(x), 1))
+    momentum, steps = rng.standard_normal(x.shape), _STEP * rng.uniform(0.5, 1.3, (len(x), 1))
     before = share * value - (np.vecdot(x, x) + np.vecdot(momentum, momentum)) / 2
     for _ in range(_LEAPS):
         momentum += steps / 2 * (share * gradient - x)
@@ -127,4 +118,4 @@ def _hamiltonian(
     after = share * value - (np.vecdot(x, x) + np.vecdot(momentum, momentum)) / 2
     refused = ~(after - before > -rng.exponential(size=len(x)))
     x[refused], value[refused], gradient[refused] = (old[refused] for old in state)
-    return (x, value, gradient), 1 - float(refused.mean())
+    return x, value, gradient

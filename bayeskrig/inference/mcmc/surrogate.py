@@ -22,16 +22,12 @@ _RIDGE, _OUTLYING = 0.003, 0.2
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """Σ_j height_j √(1 + (slopes_j'z + offset_j)²) + tilt'z - curvature z'z / 2.
-
-    Beyond the radius `reach` it falls steeply, so that it has no modes of its own where it has seen nothing.
-    """
+    """Σ_j height_j √(1 + (slopes_j'z + offset_j)²) + tilt'z - curvature z'z / 2."""
 
     slopes: Floats
     offsets: Floats
     heights: Floats
     tilt: Floats
-    reach: float = np.inf
 
     @classmethod
     def initial(cls, axes: Floats, rng: np.random.Generator) -> Self:
@@ -45,19 +41,19 @@ class Surrogate:
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """The value and the gradient at each row."""
-        inputs, radius = points @ self.slopes.T + self.offsets, np.sqrt(np.vecdot(points, points))
-        units, beyond = np.sqrt(1 + inputs * inputs), np.maximum(radius - self.reach, 0)
-        value = units @ self.heights + points @ self.tilt - _CURVATURE * radius**2 / 2 - beyond**3 / 3
-        pull = _CURVATURE + beyond**2 / np.maximum(radius, 1e-300)
-        rates = (inputs / units) @ (self.heights[:, None] * self.slopes)
-        return value, rates + self.tilt - pull[:, None] * points
+        inputs = points @ self.slopes.T + self.offsets
+        units = np.sqrt(1 + inputs * inputs)
+        value = units @ self.heights + points @ self.tilt - _CURVATURE * np.vecdot(points, points) / 2
+        return value, (inputs / units) @ (
+            self.heights[:, None] * self.slopes
+        ) + self.tilt - _CURVATURE * points
 
     def fitted(self, points: Floats, gradients: Floats) -> Self:
         """The network nearest to these gradients, from this one as a start.
 
-        Steep points count less, and the loss is Cauchy's, since a few lie where the density collapses.
+        The loss is Cauchy's, since a few points lie where the density collapses.
         """
-        size, weights, wanted = points.shape[1], _weights(gradients), gradients + _CURVATURE * points
+        size, wanted = points.shape[1], gradients + _CURVATURE * points
         # The first units, which make up the standard normal, go free.
         penalised, scale = np.arange(len(self.heights)) >= size, _OUTLYING * size
         ridge = _RIDGE * size * _packed(np.repeat(penalised, size), penalised, penalised, np.zeros(size))
@@ -68,8 +64,8 @@ class Surrogate:
             shrink = 1 / np.sqrt(1 + inputs * inputs)
             rates = inputs * shrink
             errors = rates @ (net.heights[:, None] * net.slopes) + net.tilt - wanted
-            excess = weights * np.vecdot(errors, errors) / scale
-            errors *= (weights / (1 + excess))[:, None]
+            excess = np.vecdot(errors, errors) / scale
+            errors /= 1 + excess[:, None]
             along = errors @ net.slopes.T
             bends = along * shrink * shrink * shrink
             slope = _packed(
@@ -92,11 +88,6 @@ class Surrogate:
         return replace(
             self, slopes=slopes.reshape(self.slopes.shape), offsets=offsets, heights=heights, tilt=tilt
         )
-
-
-def _weights(gradients: Floats) -> Floats:
-    squares = np.vecdot(gradients, gradients)
-    return 1 / (1 + squares / np.median(squares))
 
 
 def _packed(*parts: Floats) -> Floats:

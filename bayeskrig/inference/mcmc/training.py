@@ -14,8 +14,7 @@ from bayeskrig.inference.mcmc.surrogate import Surrogate
 type Evaluate = Callable[[Floats], Floats]
 
 # Most of each round is drawn hot, to learn the tails, where a chain would otherwise stick.
-_HEATS = 0.0, 1.5, 3.0
-_FEWEST_ROUNDS = 4
+_HEAT, _FEWEST_ROUNDS = 2.25, 4
 
 
 class Training:
@@ -37,11 +36,12 @@ class Training:
         """Until two rounds in a row agree well and miss no tail. As the budget goes, less is asked."""
         passed = True
         for spent in range(self._round, self.budget + 1, self._round):
+            third, explore = self._round // 3, self.proposal.explore
             points = np.vstack(
-                [self.proposal.explore(self._round // 3, heat, self._rng).points for heat in _HEATS]
+                [explore(third, 0.0, self._rng).points, explore(2 * third, _HEAT, self._rng).points]
             )
             errors = self._add(evaluate, points) - self.proposal.estimate(points)[0]
-            cold, share = errors[: len(points) // 3], spent / self.budget
+            cold, share = errors[:third], spent / self.budget
             self.agreement = _agreement(cold)
             good = self.agreement > 0.85 - 0.3 * share and errors.max() < np.median(cold) + 1 + 3 * share
             if len(self._points) < 4 or (good and spent == self._round):
@@ -70,21 +70,14 @@ class Training:
         points, derivatives = mirror.fold(self._points)
         gradients = mirror.chain(self._found[:, 2:], 1 / derivatives)
         self._network = network = self._network.fitted(points, gradients)
-        depth = rough.max() - rough
-        bulk = depth <= np.quantile(depth, 0.7)
+        bulk = rough >= np.quantile(rough, 0.3)
         tilt = network.tilt + _slope(points[bulk], (exact - rough)[bulk])
-        surrogate = replace(network, tilt=tilt, reach=_reach(points, depth))
-        self.proposal = self.proposal.following(surrogate, self._points[bulk], self._rng)
+        self.proposal = self.proposal.following(replace(network, tilt=tilt), self._points[bulk])
 
 
 def _slope(points: Floats, missed: Floats) -> Floats:
     """What an approximation misses is taken to be linear where the posterior lies."""
     return np.linalg.lstsq(np.column_stack([points, np.ones(len(points))]), missed)[0][:-1]
-
-
-def _reach(points: Floats, depth: Floats) -> float:
-    """A standard normal lies within this depth of its mode all but once in about a million draws."""
-    return 1.3 * np.linalg.norm(points[depth < points.shape[1] + 12], axis=1).max() + 1
 
 
 def _agreement(errors: Floats) -> float:

@@ -29,7 +29,7 @@ def trained(evaluate):
 
 
 def weighted(proposal, evaluate, count=6000):
-    points, offered, _ = proposal.draw(count, np.random.default_rng(1))
+    points, offered = proposal.draw(count, np.random.default_rng(1))
     return points, softmax(evaluate(points)[:, 0] - offered)
 
 
@@ -40,11 +40,13 @@ def test_a_curved_density_is_learnt_with_its_tails():
     assert weights @ (np.abs(points[:, 0]) > 2.326) == pytest.approx(0.02, abs=0.005)
 
 
-def test_the_weights_correct_an_annealing_that_barely_moves():
+def test_the_weights_correct_an_annealing_that_barely_moves(monkeypatch):
+    monkeypatch.setattr("bayeskrig.inference.mcmc.proposal._STEP", 0.02)
+
     def normal(points):
         return -np.vecdot(points, points)[:, None] / 2
 
-    stiff = replace(Proposal.normal(EVERYWHERE), centre=np.ones(2), root=1.5 * np.eye(2), step=0.02)
+    stiff = replace(Proposal.normal(EVERYWHERE), centre=np.ones(2), root=1.5 * np.eye(2))
     points, weights = weighted(stiff, normal)
     assert points.mean() > 0.5
     assert weights @ points == pytest.approx([0, 0], abs=0.07)
@@ -99,7 +101,7 @@ def test_a_density_that_is_nowhere_finite_agrees_with_nothing():
 
 def test_the_surrogates_gradient_is_that_of_its_value():
     rng = np.random.default_rng(0)
-    network = replace(Surrogate.initial(np.eye(3), rng), heights=rng.normal(size=24), reach=1.0)
+    network = replace(Surrogate.initial(np.eye(3), rng), heights=rng.normal(size=24))
     point, steps = 2 * rng.normal(size=(1, 3)), 1e-6 * np.eye(3)
     expected = (network(point + steps)[0] - network(point - steps)[0]) / 2e-6
     assert network(point)[1][0] == pytest.approx(expected, rel=1e-5)
