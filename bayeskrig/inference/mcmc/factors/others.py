@@ -12,7 +12,7 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.factors.layout import Layout
-from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent
+from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent, repeats
 
 # Columns, and the number of independent vectors that have the same sum of squares.
 type _Sample = tuple[Floats, int]
@@ -46,7 +46,8 @@ class Others:
         if restart:
             self._probe([self._start | own for own in self.block.start_at_mode(likelihood, rng)])
         rises = self._rises(patterns, samples, outside) if self._probes else None
-        self.block.move(likelihood, -(-self.block.space.size // 8), tuning, rng, rises)
+        steps = -(-self.block.space.size // 8) * repeats(self._layout.panel.shape[0])
+        self.block.move(likelihood, steps, tuning, rng, rises)
         return self.block.params
 
     def _samples(self, table: Floats) -> list[_Sample]:

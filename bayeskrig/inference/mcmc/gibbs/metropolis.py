@@ -172,6 +172,11 @@ class Metropolis:
         return density + (_TAILS + len(point)) / 2 * np.log1p(self._distance(point - mean) / _TAILS)
 
 
+def repeats(cells: int) -> int:
+    """With few cells, a posterior is far from its approximation, and more steps cost little."""
+    return 3 if cells < 50 else 1
+
+
 def _flat(vector: Floats) -> tuple[float, Floats]:
     return 0.0, np.zeros(len(vector))
 

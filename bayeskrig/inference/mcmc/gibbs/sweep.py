@@ -18,7 +18,7 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.estimators.shrinkage import kernel_coefficients
-from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent
+from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent, repeats
 from bayeskrig.inference.mcmc.gibbs.table import Table, TableCovariance, Within
 from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.covariance import total
@@ -105,7 +105,8 @@ class Sweeper:
             self._probes = [self._centre(self.params | own).inverted() for own in probes]
         values = np.array([Update(centre, field).log_likelihood for centre in self._probes])
         rises = values[1:] - values[0] if self._probes else None
-        block.move(likelihood, -(-block.space.size // 4), tuning, self.rng, rises)
+        steps = -(-block.space.size // 4) * max(repeats(len(self._station)), 1 + tuning)
+        block.move(likelihood, steps, tuning, self.rng, rises)
         self.params |= block.params
         return update(self.params)
 
