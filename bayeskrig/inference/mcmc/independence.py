@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
-from timeit import repeat
+from timeit import timeit
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,8 +100,7 @@ def run(
 ) -> tuple[Chain | None, list[Attempt]]:
     """Chains from a density that is roughly a standard normal, or None if every attempt fails a check."""
     draws, attempts = settings.chains * settings.draws, list[Attempt]()
-    # The first call is slow, and would start processes for work that does not repay them.
-    each = min(repeat(partial(target.table, np.zeros((2, target.space.size)), False), number=1, repeat=2)) / 2
+    each = _seconds(target)
     mirror = Mirror.of(target.frame, target.sinh.entries)
     # A gradient costs about as much as a draw.
     training, lessons = Training(mirror, np.asarray(target.frame.scale), draws // 2, rng), None
@@ -123,6 +122,16 @@ def run(
         new[:, 0] = True
         lessons = positions[new][np.argsort(holds[new])[-draws // 40 :]]
     return None, attempts
+
+
+def _seconds(target: LogPosterior) -> float:
+    """Those of one density. A lone call overstates a quick one, and would start processes for nothing."""
+
+    def mean(count: int) -> float:
+        return timeit(partial(target.table, np.zeros((count, target.space.size)), False), number=1) / count
+
+    first = mean(1)
+    return first if first > 0.01 else min(mean(10) for _ in range(3))
 
 
 def _tune(
