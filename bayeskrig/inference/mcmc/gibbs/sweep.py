@@ -26,6 +26,9 @@ from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.random_effects.around import Around
 from bayeskrig.terms.random_effects.wishart import Centre, Replicates, Update
 
+# With fewer stations than this, a step costs little beside the rest of a sweep.
+_CHEAP = 150
+
 
 class Sweeper:
     """`params` is the latest draw."""
@@ -89,7 +92,8 @@ class Sweeper:
 
         if restart:
             block.start_at_mode(likelihood, self.rng)
-        block.move(likelihood, -(-block.space.size // 4) * (4 if tuning else 2), tuning, self.rng)
+        steps = -(-block.space.size // 4) * (6 if len(self._station) < _CHEAP else 4 if tuning else 2)
+        block.move(likelihood, steps, tuning, self.rng)
         self.params |= block.params
 
     def _move_centre(self, field: Replicates, tuning: bool, restart: bool) -> Update:
