@@ -6,7 +6,7 @@ from typing import Protocol
 from bayeskrig.core.parallel.progress import ChainProgress
 from bayeskrig.inference.mcmc.chains import Settings
 
-# With no step size or metric to learn, a quarter of `tune` will do, down to this many sweeps.
+# The proposals start from the mode and its curvature, so a quarter of `tune` will do, down to this many.
 _SHARE, _FEWEST = 4, 100
 
 
