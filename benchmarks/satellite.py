@@ -54,7 +54,7 @@ def isotropic(train: pd.DataFrame, test: pd.DataFrame) -> Figures:
 
 
 def posterior(train: pd.DataFrame, test: pd.DataFrame, seed: int = 0) -> Figures:
-    fit = build(train).sample(draws=350, chains=2, random_seed=seed, progressbar=False)
+    fit = build(train).sample(draws=280, chains=2, random_seed=seed, progressbar=False)
     return scored(fit, test) | {"ess": fit.summary()["ess_bulk"].min()}
 
 

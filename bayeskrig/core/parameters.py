@@ -218,17 +218,8 @@ class ParameterSpace:
     def unpack(self, vector: Floats) -> dict[str, Any]:
         return self.fixed | {c.name: c.constrain(vector)[0] for c in self._coordinates}
 
-    def unpack_with_prior(self, vector: Floats) -> tuple[dict[str, Any], float]:
-        """The parameters, and the log prior density of the vector."""
-        params, total = dict(self.fixed), 0.0
-        for coordinate in self._coordinates:
-            params[coordinate.name], derivative, _ = coordinate.constrain(vector)
-            density = coordinate.prior.log_density(params[coordinate.name])[0]
-            total += (density + np.log(abs(derivative))).sum()
-        return params, total + self._hierarchy(params)
-
     def unpack_each(self, vectors: Floats) -> tuple[list[dict[str, Any]], Floats]:
-        """`unpack_with_prior` for each row, at little more than the cost of one."""
+        """The parameters of each row, and its log prior density, at little more than the cost of one."""
         values, totals = {}, np.zeros(len(vectors))
         for coordinate in self._coordinates:
             values[coordinate.name], derivative, _ = coordinate.constrain(vectors)

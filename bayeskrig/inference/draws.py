@@ -70,17 +70,26 @@ def warn_if_doubtful(model: BoundModel, sample: Sample, reference: Mapping[str, 
         )
 
 
-def quantities(kriging: Kriging, rng: np.random.Generator) -> dict[str, Quantity]:
+def quantities(
+    kriging: Kriging, rng: np.random.Generator, scores: Mapping[str, Floats] | None = None
+) -> dict[str, Quantity]:
     beta = kriging.regression.beta(kriging.draw_shifts(1, rng)[:, 0])
     found = {"beta": Quantity(beta, ("coefficient",))} | kriging.covariance.report(kriging.params)
-    return found | reported_scores(kriging, rng)
+    return found | reported_scores(kriging, rng, scores)
 
 
-def record(pointwise: bool, kriging: Kriging, rng: np.random.Generator) -> dict[str, Any]:
-    """One draw: its parameters, the quantities to report, and the leave-one-out log densities."""
+def record(
+    pointwise: bool, kriging: Kriging, rng: np.random.Generator, scores: Mapping[str, Floats] | None = None
+) -> dict[str, Any]:
+    """One draw: its parameters, the quantities to report, and the leave-one-out log densities.
+
+    `scores` are as `reported_scores` takes them.
+    """
     fixed = kriging.covariance.space.fixed
     found = {f"free/{name}": value for name, value in kriging.params.items() if name not in fixed}
-    found |= {f"reported/{name}": quantity.value for name, quantity in quantities(kriging, rng).items()}
+    found |= {
+        f"reported/{name}": quantity.value for name, quantity in quantities(kriging, rng, scores).items()
+    }
     if pointwise:
         found["pointwise/observed"] = kriging.pointwise_log_likelihood().astype(np.float32)
     return found

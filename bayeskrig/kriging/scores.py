@@ -1,5 +1,6 @@
 """The scores of a low-rank term, given the data, as arrays of components by times."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,22 +13,43 @@ from bayeskrig.terms.base import Quantity, Term
 from bayeskrig.terms.structure import LowRank
 
 
-def reported_scores(kriging: Kriging, rng: np.random.Generator) -> dict[str, Quantity]:
-    """One exact draw of the scores of each term that reports them."""
-    return {
-        term.key("score"): Quantity(draw_scores(term, kriging, rng), ("component", "time"), tabulated=False)
-        for term in kriging.covariance.terms
-        if isinstance(structure := term.structure, LowRank) and structure.to_scores
-    }
+def reported_scores(
+    kriging: Kriging, rng: np.random.Generator, drawn: Mapping[str, Floats] | None = None
+) -> dict[str, Quantity]:
+    """One exact draw of the scores of each term that reports them.
+
+    A sampler may have `drawn` some terms' standard scores at the observed times. They are by name.
+    """
+    found = {}
+    for term in kriging.covariance.terms:
+        if isinstance(structure := term.structure, LowRank) and structure.to_scores:
+            own = (drawn or {}).get(term.name)
+            scores = draw_scores(term, kriging, rng) if own is None else _completed(term, kriging, own, rng)
+            found[term.key("score")] = Quantity(scores, ("component", "time"), tabulated=False)
+    return found
 
 
-def _parts(term: Term, kriging: Kriging) -> tuple[Floats, Floats, int]:
-    """The loadings at the observations, the map from standard scores to reported ones, and the times."""
+def _completed(term: Term, kriging: Kriging, drawn: Floats, rng: np.random.Generator) -> Floats:
+    """Independent scores at a time without data keep their prior."""
+    (to_scores, times), observed = _frame(term, kriging), kriging.solver.observations.points.by_time
+    standard = rng.standard_normal((len(drawn), times))
+    standard[:, list(observed)] = drawn
+    return to_scores @ standard
+
+
+def _frame(term: Term, kriging: Kriging) -> tuple[Floats, int]:
+    """The map from standard scores to reported ones, and the number of times."""
     structure, points = term.structure, kriging.solver.observations.points
     assert isinstance(structure, LowRank)
     assert structure.to_scores is not None
-    times = max(term.domain.n_times, int(points.time.max()) + 1)
-    return structure.loadings(kriging.params, points), structure.to_scores(kriging.params), times
+    return structure.to_scores(kriging.params), max(term.domain.n_times, int(points.time.max()) + 1)
+
+
+def _parts(term: Term, kriging: Kriging) -> tuple[Floats, Floats, int]:
+    """The loadings at the observations, and the `_frame`."""
+    structure, points = term.structure, kriging.solver.observations.points
+    assert isinstance(structure, LowRank)
+    return structure.loadings(kriging.params, points), *_frame(term, kriging)
 
 
 def score_moments(term: Term, kriging: Kriging) -> tuple[Floats, Floats]:

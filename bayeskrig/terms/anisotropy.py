@@ -18,16 +18,18 @@ from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.pairs import Pairs
 
 
-def stretched_distance(pairs: Pairs, ratio: Array, cosine: Array, sine: Array) -> Array:
-    """Distance with the short axis stretched. `cosine` and `sine` are those of twice the angle."""
-    return np.sqrt(stretched_square(pairs, ratio, cosine, sine))
+def stretched_square(pairs: Pairs, ratio: Array, cosine: Array, sine: Array, unit: Array = 1.0) -> Array:
+    """The squared distance with the short axis stretched. `cosine` and `sine` are those of twice the angle.
 
-
-def stretched_square(pairs: Pairs, ratio: Array, cosine: Array, sine: Array) -> Array:
-    east, north = pairs.lag[:2]
-    excess = (1 / ratio**2 - 1) / 2
-    square = (1 + excess * (1 + cosine)) * east**2 + (1 + excess * (1 - cosine)) * north**2
-    return np.maximum(square - (2 * excess * sine) * (east * north), 0.0)
+    It is a sum of two squares, by the Cholesky factor of the quadratic form, whose determinant is ratio⁻².
+    """
+    (east, north), excess = pairs.lag[:2], (1 / ratio**2 - 1) / 2
+    root = np.sqrt(1 + excess * (1 + cosine))
+    first, second = (
+        root / unit * east - excess * sine / (root * unit) * north,
+        1 / (ratio * root * unit) * north,
+    )
+    return first * first + second * second
 
 
 def horizontal_square(pairs: Pairs, chords: bool) -> Array:

@@ -16,6 +16,10 @@ from bayeskrig.core.autodiff import Array, is_constant, primitive
 type CrossCovariance = Callable[[int, int, "Pairs"], Array | None]
 
 
+# The sizes of a symmetric matrix at which its distinct distances repay sorting them.
+_SORTED = range(60, 1000)
+
+
 @dataclass(frozen=True, eq=False)
 class Pairs:
     """Point `i` of `a` with point `j` of `b`, for index arrays that broadcast to `shape`.
@@ -57,6 +61,15 @@ class Pairs:
             return cdist(self.a.position, self.b.position)
         axes = zip(self.a.position.T, self.b.position.T, strict=True)
         return np.sqrt(sum((x.take(self.i) - y.take(self.j)) ** 2 for x, y in axes))
+
+    def of_distance(self, function: Callable[[Floats], Floats]) -> Floats:
+        """An elementwise function of the distance, without evaluating a symmetric matrix's repeats."""
+        if not (self.is_outer and self.a is self.b and len(self.a) in _SORTED):
+            return function(self.distance)
+        if "distances" not in self.memo:
+            self.memo["distances"] = np.unique(self.distance, return_inverse=True)
+        distinct, which = self.memo["distances"]
+        return function(distinct).take(which)
 
     @cached_property
     def lag(self) -> tuple[Floats, ...]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array
+from bayeskrig.core.autodiff import Array, is_constant
 from bayeskrig.core.parameters import REAL, UNIT, Parameter, Params, Setting, declare
 from bayeskrig.core.priors import Prior
 from bayeskrig.terms import anisotropy
@@ -114,10 +114,15 @@ class Kernel(Dynamic):
 
     def correlation(self, params: Params, pairs: Pairs) -> Array:
         if self.isotropic:
-            return self.profile(params, pairs.distance / params[self.key("range")])
+
+            def at(distance: Array) -> Array:
+                return self.profile(params, distance / params[self.key("range")])
+
+            plain = all(map(is_constant, [pairs.distance, *params.values()]))
+            return pairs.of_distance(at) if plain else at(pairs.distance)
         if not self._deep:
-            distance = anisotropy.stretched_distance(pairs, *self._ellipse(params))
-            return self.profile(params, distance / params[self.key("range")])
+            square = anisotropy.stretched_square(pairs, *self._ellipse(params), params[self.key("range")])
+            return self.profile(params, np.sqrt(square))
         if self._elliptic:
             across = anisotropy.stretched_square(pairs, *self._ellipse(params))
         else:

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
+from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.inference.estimators.eof.replicates import invert
+from bayeskrig.inference.estimators.eof.replicates import strict_cholesky
 from bayeskrig.terms.bases.splines import SplineBasis
 
 RANKS = 4
@@ -64,7 +65,8 @@ def maximum_likelihood(
     def deviance(logs: Floats) -> tuple[float, Floats]:
         variance, reach, noise, *factors = np.exp(logs)
         kernel = variance * np.exp(-distance / reach)
-        precision, log_determinant = invert(fixed + free * factors @ free.T + kernel + noise * identity)
+        root = strict_cholesky(fixed + free * factors @ free.T + kernel + noise * identity)
+        precision, log_determinant = linalg.invert(root), linalg.log_determinant(root)
         slope = precision - precision @ scatter @ precision
         own = [np.vdot(slope, kernel), np.vdot(slope, kernel * distance) / reach, noise * slope.trace()]
         gradient = np.concatenate([own, (free * (slope @ free)).sum(axis=0) * factors])

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 import bayeskrig as bk
@@ -37,6 +38,12 @@ def fitted(field, data=DATA, **arguments):
 def test_covariance_follows_the_documented_formula(kernel, expected):
     points = pd.DataFrame({"x": [0.5, 0.62], "y": [0.5, 0.66]})
     assert fitted(kernel).covariance(points).values == pytest.approx(np.array([[2, expected], [expected, 2]]))
+
+
+def test_a_matrix_on_a_grid_is_the_same_from_its_distinct_distances():
+    grid = np.indices((9, 9)).reshape(2, -1).T / 8
+    found = fitted(bk.Exponential(2, 0.4)).covariance(pd.DataFrame(grid, columns=["x", "y"]))
+    assert found.values == pytest.approx(2 * np.exp(-cdist(grid, grid) / 0.4))
 
 
 def test_anisotropy_has_its_long_axis_clockwise_from_north():

@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from html import escape
@@ -161,8 +161,7 @@ def pool_for(function: Callable[..., Any], seconds: float, most: int) -> Pool:
     """For rounds of work that would take one core about this long. Short work stays in this process."""
     if seconds >= _WORTH_PROCESSES:
         start_processes(seconds, most)
-        with suppress(pickle.PicklingError, TypeError):
-            return Pool(function, active_client(), processes(seconds, most))
+        return _elsewhere(function, active_client(), processes(seconds, most)) or Pool(function)
     return Pool(function)
 
 
@@ -208,14 +207,14 @@ def _results[T, R](function: Callable[[T], R], items: Sequence[T], most: int) ->
         yield function(items[0])
         rest = items[1:]
         seconds = (time.perf_counter() - begun) * len(rest)
-        pool = _local_pool(function, processes(seconds, min(most, len(rest))))
+        pool = _elsewhere(partial(_with_warnings, function), None, processes(seconds, min(most, len(rest))))
         yield from map(function, rest) if pool is None else _remotely(pool, rest)
 
 
-def _local_pool(function: Callable[..., Any], size: int) -> Pool | None:
+def _elsewhere(function: Callable[..., Any], client: Any, size: int) -> Pool | None:
     """None also for work that cannot leave this process, such as a basis that holds an open file."""
     try:
-        return Pool(partial(_with_warnings, function), size=size) if size > 1 else None
+        return Pool(function, client, size) if size > 1 or client is not None else None
     except (pickle.PicklingError, TypeError):
         return None
 

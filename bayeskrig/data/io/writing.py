@@ -104,7 +104,10 @@ def _long_table(predictions: xr.Dataset) -> pd.DataFrame:
     for name in labels:
         if table[name].dtype == object:
             table[name] = table[name].infer_objects()
-        if isinstance(table[name].dtype, pd.PeriodDtype) and table[name].dt.freq.name not in ("D", "ME"):
+        if isinstance(table[name].dtype, pd.PeriodDtype) and table[name].dtype not in (
+            "period[D]",
+            "period[M]",
+        ):
             table[name] = table[name].dt.to_timestamp()  # Few programs read 2021Q2.
         if calendar := calendars.calendar_of(table[name]):
             table[name], table[_unused("calendar", table)] = table[name].astype("str"), calendar

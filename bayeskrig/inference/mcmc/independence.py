@@ -26,10 +26,9 @@ from bayeskrig.inference.mcmc.chains import Chain, ChainProgress, Settings, colu
 from bayeskrig.inference.mcmc.proposal import Proposal
 from bayeskrig.inference.mcmc.reparameterise import InverseSinh, Mirror, Whitened
 from bayeskrig.inference.mcmc.training import Training
-from bayeskrig.kriging.engine import Kriging
 
-# What to keep of a draw.
-type Record = Callable[[Kriging, np.random.Generator], dict[str, Any]]
+# What to keep of a draw: `draws.record`, without its first argument.
+type Record = Callable[..., dict[str, Any]]
 
 # With more parameters than this, no surrogate that can be learnt cheaply is close enough.
 LARGEST = 50

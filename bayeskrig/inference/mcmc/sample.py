@@ -64,7 +64,7 @@ def sample(
 
 def prepare(model: BoundModel, settings: chains.Settings) -> None:
     """Start the chains' processes beside the point fit. A draw takes a microsecond a value, at the least."""
-    if settings.sampler != "pymc" and not model.covariance.neighbours:
+    if settings.sampler != "pymc" and model.covariance.space.size and not model.covariance.neighbours:
         start_processes(1e-6 * len(model.observations) * settings.chains * settings.draws, settings.cores)
 
 

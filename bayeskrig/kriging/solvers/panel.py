@@ -18,7 +18,7 @@ from bayeskrig.core.autodiff import Array
 from bayeskrig.core.memory import require_matrices
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.solvers.base import Factor, Solver
-from bayeskrig.kriging.solvers.replicates import SeparatePrecision, SharedPrecision, gaps_of
+from bayeskrig.kriging.solvers.replicates import Filled, SeparatePrecision, SharedPrecision, gaps_of
 from bayeskrig.terms.covariance import Covariance, total
 from bayeskrig.terms.pairs import Pairs
 
@@ -152,30 +152,42 @@ class PanelFactor(Factor):
     def total(self) -> Floats:
         return self.within.total()
 
-    def _solve_table(self, table: Floats) -> Floats:
-        solved = self.within.solve(table)
+    def _with_effect(self, solved: Floats) -> Floats:
+        """Σ⁻¹ B, from W_t B_t."""
         if self.effect_covariance is None:
             return solved
         bias = self.effect_covariance @ _sum_over_times(solved)
         if isinstance(self.within, SharedPrecision) and not self.within.gaps:
-            solved -= (self.within.full @ bias)[:, None]
-            return solved
-        return solved - self.within.solve(np.repeat(bias[:, None], table.shape[1], axis=1))
+            return solved - (self.within.full @ bias)[:, None]
+        return solved - self.within.solve(np.repeat(bias[:, None], solved.shape[1], axis=1))
+
+    @cached_property
+    def _filled(self) -> Filled:
+        """A quarter to a half of the work of solving, and all that `gram` needs."""
+        assert isinstance(self.within, SharedPrecision)
+        return self.within.fill(self.solver.data)
 
     @cached_property
     def _solved_table(self) -> Floats:
-        return self._solve_table(self.solver.data)
+        if isinstance(self.within, SharedPrecision):
+            return self._with_effect(self.within.finish(self._filled))
+        return self._with_effect(self.within.solve(self.solver.data))
 
     @cached_property
     def solved(self) -> Floats:
         return self.solver.panel.gather(self._solved_table)
 
     def solve(self, columns: Floats) -> Floats:
-        return self.solver.panel.gather(self._solve_table(self.solver.panel.spread(columns)))
+        panel = self.solver.panel
+        return panel.gather(self._with_effect(self.within.solve(panel.spread(columns))))
 
     def gram(self) -> Floats:
-        width = self.solver.data.shape[2]
-        return self.solver.data.reshape(-1, width).T @ self._solved_table.reshape(-1, width)
+        if not isinstance(self.within, SharedPrecision):
+            return _products(self.solver.data, self._solved_table)
+        if self.effect_covariance is None:
+            return _products(*self._filled)
+        summed = self.within.full @ _sum_over_times(self._filled.values)
+        return _products(*self._filled) - summed.T @ self.effect_covariance @ summed
 
     def pullback(self, weights: Floats) -> Sequence[Floats]:
         spread = self._solved_table.reshape(-1, len(weights)) @ weights
@@ -259,6 +271,10 @@ def _given_the_data(persistent: Floats, precision: Floats) -> tuple[Floats, floa
     root = linalg.cholesky(precision)
     inner, back = linalg.cholesky(root.T @ persistent @ root + identity), linalg.invert_triangle(root)
     return back.T @ (identity - linalg.invert(inner)) @ back, linalg.log_determinant(inner)
+
+
+def _products(left: Floats, right: Floats) -> Floats:
+    return left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
 
 
 def _sum_over_times(table: Floats) -> Floats:

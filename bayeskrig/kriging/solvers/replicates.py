@@ -24,8 +24,20 @@ def gaps_of(missing: Any) -> list[tuple[Integers, Integers]]:
     return [(np.flatnonzero(pattern), times) for pattern, times in found if pattern.any()]
 
 
-def by_size(missing: Any) -> Iterator[tuple[Integers, Integers]]:
-    """From a mask of cells × times: times that miss equally many, and their cells in a row each."""
+def in_batches(missing: Any) -> list[tuple[Integers, Integers]]:
+    """From a mask of cells × times: times in a column, beside the cells that they miss.
+
+    Times that miss a few have them in a row each. Those that miss many have one row for them all.
+    """
+    few = missing.sum(axis=0) <= SMALL_GAP
+    return [
+        *_by_size(missing & few),
+        *((times[:, None], cells[None]) for cells, times in gaps_of(missing & ~few)),
+    ]
+
+
+def _by_size(missing: Any) -> Iterator[tuple[Integers, Integers]]:
+    """Times that miss equally many, and their cells in a row each."""
     counts = missing.sum(axis=0)
     for count in np.unique(counts[counts > 0]):
         alike = np.flatnonzero(counts == count)
@@ -43,6 +55,13 @@ class _Gap(NamedTuple):
 
     def solve(self, columns: Floats) -> Floats:
         return self.whitener.T @ (self.whitener @ columns)
+
+
+class Filled(NamedTuple):
+    """The sum over cells and times of the products of these two is Σ_t B_t' W_t B_t."""
+
+    values: Floats
+    weighted: Floats
 
 
 class SharedPrecision:
@@ -65,6 +84,13 @@ class SharedPrecision:
         self.log_determinant = 2 * float(repeats @ np.log(np.concatenate(pivots)))
 
     @cached_property
+    def _missing(self) -> Any:
+        missing = np.zeros((len(self.full), self.n_times), bool)
+        for time, gap in self.gap_at.items():
+            missing[gap.cells, time] = True
+        return missing
+
+    @cached_property
     def _summed(self) -> Floats:
         """Σ_t G_t."""
         summed = np.zeros_like(self.full)
@@ -73,14 +99,27 @@ class SharedPrecision:
             summed.ravel()[block] += len(times) * (whitener.T @ whitener).ravel()
         return summed
 
+    def fill(self, columns: Floats) -> Filled:
+        """B with its gaps kriged, and W B."""
+        weighted, values = self._times(columns), columns.copy() if self.gaps else columns
+        for time, gap in self.gap_at.items():
+            values[gap.cells, time] -= gap.solve(weighted[gap.cells, time])
+        return Filled(values, weighted)
+
     def solve(self, columns: Floats) -> Floats:
         """W_t B_t at every time."""
-        solved = (self.full @ columns.reshape(len(columns), -1)).reshape(columns.shape)
-        for time, gap in self.gap_at.items():
-            own = solved[:, time]
-            own -= self.full.take(gap.cells, axis=0).T @ gap.solve(own.take(gap.cells, axis=0))
-            own[gap.cells] = 0.0
+        return self.finish(self.fill(columns))
+
+    def finish(self, filled: Filled) -> Floats:
+        """The rest of `solve`, after `fill`."""
+        if not self.gaps:
+            return filled.weighted
+        solved = self._times(filled.values)
+        solved[self._missing] = 0.0
         return solved
+
+    def _times(self, columns: Floats) -> Floats:
+        return (self.full @ columns.reshape(len(columns), -1)).reshape(columns.shape)
 
     def apply(self, time: int, columns: Floats, product: Floats | None = None) -> Floats:
         """W_t B, given W B if it is at hand."""

@@ -12,10 +12,9 @@ g and the standard normal `weights` z, with γ_i = (g_i / m)^½ G_i'⁻¹ z_i an
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers, dots
@@ -94,17 +93,6 @@ class Centre:
     def whitener(self) -> Floats:
         return linalg.invert_triangle(self.root)
 
-    def inverted(self) -> Self:
-        """The same, with its whitener computed."""
-        _ = self.whitener
-        return self
-
-    def whiten(self, values: Floats) -> Floats:
-        """Once the whitener is there, multiplying by it is twice as fast as solving."""
-        if "whitener" in vars(self):
-            return blas.dtrmm(1.0, self.whitener, values, lower=True)
-        return linalg.whiten(self.root, values)
-
     def precision_root(self, weights: Floats, ratios: Floats) -> Floats:
         """As the prior's, from the factors at hand."""
         prior, padded = self.prior, np.zeros(self.prior.neighbours.shape)
@@ -126,7 +114,13 @@ class Replicates:
         """Those of each row with the values of its station's neighbours."""
         if self._neighbours is None:
             return self._prior.rows(rows @ self.values.T)
-        return np.matvec(self._neighbours, np.ascontiguousarray(rows)) * self._prior.present
+        return np.matvec(self._neighbours, rows) * self._prior.present
+
+    def predictions(self, coefficients: Floats) -> Floats:
+        """Each station's combination of the values of its neighbours."""
+        if self._neighbours is None:
+            return self._prior.from_rows(coefficients) @ self.values
+        return np.vecmat(coefficients, self._neighbours)
 
 
 class Update:
@@ -134,7 +128,8 @@ class Update:
 
     def __init__(self, centre: Centre, data: Replicates) -> None:
         self.centre, self.data, self.prior = centre, data, centre.prior
-        innovations, (size, width) = centre.whiten(data.values), self.prior.neighbours.shape
+        self._innovations = innovations = np.ascontiguousarray(linalg.whiten(centre.root, data.values))
+        size, width = self.prior.neighbours.shape
         # The Cholesky factor of the bordered matrix holds the whole regression.
         bordered = np.empty((size, width + 1, width + 1))
         bordered[:, :-1, :-1] = self.prior.strength * centre.blocks + data.blocks
@@ -150,6 +145,16 @@ class Update:
         ratio = self.centre.block_roots.diagonal(0, 1, 2) / self._roots.diagonal(0, 1, 2)
         whitening = self.data.count * linalg.log_determinant(self.centre.root) / 2
         return float(np.log(ratio).sum() - whitening - self._alpha @ np.log(self._beta))
+
+    def slopes(self) -> tuple[Floats, Floats]:
+        """The gradient of -Σ α_i log β_i in the centre's `whitener` and in its `blocks`.
+
+        That is the part of the log likelihood through which the replicates' values pull on Σ.
+        """
+        coefficients, rates = _back_substitute(self._roots, self._projection), -self._alpha / self._beta
+        errors = rates[:, None] * (self._innovations - self.data.predictions(coefficients))
+        scaled = self.prior.strength / 2 * rates[:, None] * coefficients
+        return errors @ self.data.values.T, scaled[:, :, None] * coefficients[:, None]
 
     def estimate(self) -> tuple[Floats, Floats]:
         """The weights and ratios at the mean of γ, with variances that allow for its uncertainty."""

@@ -14,6 +14,8 @@ from bayeskrig.inference.mcmc import factors
 from bayeskrig.inference.mcmc.choice import log_posterior
 from bayeskrig.inference.mcmc.factors.layout import Projected
 from bayeskrig.inference.mcmc.factors.loadings import Levels, Loadings
+from bayeskrig.inference.mcmc.factors.sweep import Sweeper
+from bayeskrig.kriging.scores import reported_scores, score_moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 
@@ -64,6 +66,22 @@ def test_the_draws_satisfy_steins_identities(case):
     scores = batches.mean(axis=0) / batches.std(axis=0, ddof=1) * np.sqrt(30)
     assert np.abs(scores).max() < 4.5
     assert np.mean(scores**2) < 2
+
+
+@pytest.mark.parametrize("others", [[], [bk.Exponential(), bk.Persistent(bk.Microscale())]])
+def test_the_scores_from_the_filled_table_have_the_kriged_moments(others):
+    data, field = table().query("t != 4"), sum(others, bk.EOF(2, 0.5))
+    fitted = bk.Model("z ~ x + u", data, coords=("x", "y"), time="t", field=field)
+    covariance, start = starting_point(fitted._bound, fitted.fit()._result.estimate)
+    rng = np.random.default_rng(0)
+    sweeper, draws = Sweeper(factors.layout_for(fitted._bound.marginal(covariance)), start, rng), []
+    for _ in range(600):
+        sweeper._krige()
+        draws.append(reported_scores(sweeper.kriging, rng, sweeper.scores())["eof_score"].value)
+    mean, variance = score_moments(covariance.terms[0], sweeper.kriging)
+    assert sweeper.scores().keys() == {"eof"}
+    assert np.abs((np.mean(draws, axis=0) - mean) / np.sqrt(variance)).max() < 0.16
+    assert np.abs(np.var(draws, axis=0) / variance - 1).max() < 0.25
 
 
 def test_a_lone_term_needs_no_matrix_of_sites_by_sites():

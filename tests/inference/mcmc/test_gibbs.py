@@ -14,9 +14,11 @@ import bayeskrig as bk
 from bayeskrig.core.parameters import Parameter
 from bayeskrig.inference.mcmc.gibbs import chains
 from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis
+from bayeskrig.inference.mcmc.gibbs.sweep import _Probes
 from bayeskrig.inference.mcmc.gibbs.table import Table, Within
 from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.pairs import Pairs
+from bayeskrig.terms.random_effects.wishart import Centre, InverseWishart, Replicates, Update
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 
@@ -92,7 +94,9 @@ def test_a_station_that_is_mostly_gaps_is_freed_from_them_and_keeps_its_distribu
     before, after = rng.multivariate_normal(mean, covariance, 4000), []
     for draw in before:
         filled.residual = draw[4:].reshape(4, 12).copy()
-        after.append(np.append(filled.shift(within, persistent, draw[:4], rng), filled.residual))
+        after.append(
+            np.append(filled.shift(within, np.linalg.cholesky(persistent), draw[:4], rng), filled.residual)
+        )
     assert_allclose(np.mean(after, axis=0), mean, atol=0.06)
     assert_allclose(np.cov(np.transpose(after)), covariance, atol=0.09)
     sparse = np.argmin(np.bincount(solver.panel.cell))
@@ -101,7 +105,7 @@ def test_a_station_that_is_mostly_gaps_is_freed_from_them_and_keeps_its_distribu
 
 def test_proposals_follow_a_density_that_moves():
     """The likelihood is a narrow normal whose centre jumps by ten of its deviations before each step."""
-    rng, block = np.random.default_rng(0), Metropolis([Parameter("x", bk.Prior("Normal"))], {"x": 0.0})
+    rng, block = np.random.default_rng(0), Metropolis([Parameter("x", bk.Prior("Normal"))], {"x": 0.0}, 1.0)
 
     def likelihood(centre, params):
         return -((params["x"] - centre) ** 2) / 2e-4
@@ -109,9 +113,42 @@ def test_proposals_follow_a_density_that_moves():
     probes, errors = block.start_at_mode(partial(likelihood, 0.0), rng), []
     for centre in 0.1 * (np.arange(300) % 2):
         rises = np.diff([likelihood(centre, probe) for probe in probes])
-        block.move(partial(likelihood, centre), 12, False, rng, rises)
+        for _ in range(6):
+            block.move(partial(likelihood, centre), False, rng, rises)
         errors.append((block.params["x"] - centre) / 0.01)
     assert stats.kstest(errors, "norm").pvalue > 0.01
+
+
+def test_a_long_shoulder_gets_its_share_and_does_not_hold_the_chain():
+    """A tenth of the mass is five times as wide as the rest, and lies to one side."""
+    parts = (0.9, stats.norm(0, 0.01)), (0.1, stats.norm(-0.06, 0.05))
+    rng, block = np.random.default_rng(0), Metropolis([Parameter("x", bk.Prior("Normal"))], {"x": 0.0}, 1.0)
+
+    def likelihood(params):
+        x = params["x"]
+        return np.log(90 * np.exp(-(x**2) / 2e-4) + 2 * np.exp(-((x + 0.06) ** 2) / 5e-3) + 1e-300)
+
+    block.start_at_mode(likelihood, rng)
+    draws = np.array([block.move(likelihood, False, rng) or block.params["x"] for _ in range(12_000)])
+    for edge in (-0.08, -0.03, 0.0):
+        expected = sum(share * part.cdf(edge) for share, part in parts)
+        assert np.mean(draws < edge) == pytest.approx(expected, abs=0.025)
+    assert np.diff(np.flatnonzero(np.diff(draws))).max() < 25
+
+
+def test_the_pull_of_the_replicates_on_the_centre_is_the_slope_of_their_likelihood():
+    """A change in the replicates changes the likelihood's slope by about as much as it changes `rises`."""
+    rng = np.random.default_rng(0)
+    distances = cdist(*[rng.random((12, 2))] * 2)
+    neighbours = np.maximum(np.arange(12)[:, None] - [3, 2, 1], -1)
+    prior, step = InverseWishart(neighbours, 20.0), 1e-5
+    centres = [Centre(prior, np.exp(-distances / reach) + 0.2 * np.eye(12)) for reach in (0.3, 0.3 + step)]
+    exact, found = [], []
+    for _ in range(30):
+        field = Replicates(prior, centres[0].root @ rng.standard_normal((12, 40)), 40)
+        exact.append(np.diff([Update(centre, field).log_likelihood for centre in centres])[0])
+        found.append(_Probes(centres).rises(field)[0])
+    assert np.std(np.subtract(exact, found)) < 0.15 * np.std(exact)
 
 
 @pytest.fixture(scope="module")

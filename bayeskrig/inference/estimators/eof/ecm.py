@@ -11,7 +11,7 @@ from bayeskrig.inference.estimators.eof.inner import DiagonalForm
 from bayeskrig.inference.estimators.eof.outer import OuterStep, Rest, RestFunction
 from bayeskrig.inference.estimators.eof.replicates import Replicates
 
-_INNER_CYCLES = 3
+INNER_CYCLES = 3
 _MEMORY = 6
 
 
@@ -55,12 +55,13 @@ class ECM:
     bounds: Floats
     guess: Floats
 
-    def grow(self, smaller: Solution, smoothing: float) -> Solution:
+    def grow(self, smaller: Solution, smoothing: float, cycles: int = 0) -> Solution:
         """The paper's starting values for one more component than a solution has.
 
         θ and the earlier λ_k are kept, and the φ_k are the leading singular vectors of the whitened
         residuals. The new λ is half the last (the paper misprints its subscript); the very first, which the
-        paper leaves open, is the variance of its singular vector beyond that of the rest.
+        paper leaves open, is the variance of its singular vector beyond that of the rest. Those vectors are
+        rough, and these inner `cycles` smooth them without another E-step.
         """
         smaller = self.loosen(smaller)
         problem = self.whiten(smaller, smoothing)
@@ -68,7 +69,8 @@ class ECM:
         earlier = np.sort(((problem.from_weights @ smaller.weights) ** 2).sum(axis=0))[::-1]
         variances = np.append(earlier, earlier[-1] / 2) if smaller.rank else values - 1
         # EM cannot leave zero, and leaves its neighbourhood slowly.
-        return Solution(problem.to_weights @ directions * np.sqrt(np.maximum(variances, 0.5)), smaller.theta)
+        start = directions * np.sqrt(np.maximum(variances, 0.5))
+        return Solution(_inner(problem, start, cycles), smaller.theta)
 
     def loosen(self, solution: Solution) -> Solution:
         """θ moved towards the guess: a variance driven to zero has no gradient left to bring it back."""
@@ -116,10 +118,7 @@ class ECM:
         weights = state.weights
         if weights.size:
             problem = self._whiten(state, smoothing)
-            whitened = problem.from_weights @ weights
-            for _ in range(_INNER_CYCLES):
-                whitened = problem.cycle(whitened)
-            weights = problem.to_weights @ whitened
+            weights = _inner(problem, problem.from_weights @ weights, INNER_CYCLES)
         roughness = smoothing * self.roughness @ weights**2
         loadings = self.basis @ weights
         outer = OuterStep.expected(loadings, roughness, state.rest, state.scatter, self.data.times)
@@ -131,6 +130,13 @@ class ECM:
             if state.objective < ceiling:
                 return state
         return None
+
+
+def _inner(problem: DiagonalForm, whitened: Floats, cycles: int) -> Floats:
+    """The weights after these inner cycles."""
+    for _ in range(cycles):
+        whitened = problem.cycle(whitened)
+    return problem.to_weights @ whitened
 
 
 @dataclass(frozen=True)

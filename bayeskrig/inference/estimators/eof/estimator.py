@@ -126,6 +126,8 @@ def _trials(search: tuning.RankSearch, term: EOF, ranks: list[int]) -> list[tuni
         leader = tuning.for_both_tasks(tuning.simplest(search.trials), search.trials, term.forecasts)
         if term.rank == "cv" and rank > max(_USUAL_RANK, leader.rank + 1):
             break
+        if term.rank == "cv" and term.smoothing == "cv" and not term.forecasts:
+            search.give_up()
         search.add_rank()
     return [trial for trial in search.trials if trial.rank in ranks]
 

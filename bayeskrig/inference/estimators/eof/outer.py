@@ -2,34 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
+from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
-from bayeskrig.inference.estimators.eof.replicates import invert
+from bayeskrig.inference.estimators.eof.replicates import strict_cholesky
 
 # From parameters θ on a logarithmic or similar scale to A = σ²(V + I) and σ².
 type RestFunction = Callable[[Floats], tuple[Floats, float]]
 
-_DIFFERENCE = 1e-6
-_HALVINGS, _MOST_FALL = 10, 0.95
+_DIFFERENCE, _PROBES = 1e-6, 24
+_HALVINGS, _MOST_FALL, _MOST_RISE = 10, 0.95, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Rest:
-    """A = σ²(V + I) and σ² at one θ, with A's inverse and log determinant."""
+    """A = σ²(V + I) and σ² at one θ, with A's Cholesky factor, inverse and log determinant."""
 
     theta: Floats
     matrix: Floats
     noise: float
+    root: Floats
     precision: Floats
     log_determinant: float
 
     @classmethod
     def at(cls, function: RestFunction, theta: Floats) -> Self:
         matrix, noise = function(theta)
-        return cls(theta, matrix, noise, *invert(matrix))
+        root = strict_cholesky(matrix)
+        return cls(theta, matrix, noise, root, linalg.invert(root), linalg.log_determinant(root))
 
     def variances(self, loadings: Floats) -> Floats:
         """λ_k = σ² L_k'A⁻¹L_k, the scale at which φ_k = L_k / √λ_k meets the constraint."""
@@ -66,13 +71,9 @@ class OuterStep:
         if not len(rest.theta):
             return rest
         gradient, information = self._score(rest, function)
-        free = np.where(gradient > 0, rest.theta > bounds[0], rest.theta < bounds[1])
-        # The ridge keeps steps near one unit where the data say nothing, and vanishes at the minimum.
-        damped = (information + np.diag(np.abs(gradient) + 1e-9))[np.ix_(free, free)]
-        step, ceiling = np.zeros_like(gradient), self.cost(rest)
-        step[free] = -np.linalg.solve(damped, gradient[free])
-        # A is linear in a variance, so a fall is taken as a share. One bound for zero soon gets there.
-        step = np.where(step < 0, np.log1p(np.maximum(step, -_MOST_FALL)), step)
+        # A is linear in a variance, so a step is taken as a share. One bound for zero soon gets there.
+        limits = np.clip(np.expm1(bounds - rest.theta), -_MOST_FALL, _MOST_RISE)
+        step, ceiling = np.log1p(_least(gradient, information, limits)), self.cost(rest)
         for halvings in range(_HALVINGS):
             try:
                 moved = Rest.at(function, np.clip(rest.theta + step / 2**halvings, *bounds))
@@ -85,12 +86,27 @@ class OuterStep:
     def _score(self, rest: Rest, function: RestFunction) -> tuple[Floats, Floats]:
         """The cost's gradient, and the expected Hessian T tr(A⁻¹ ∂_i A A⁻¹ ∂_j A)."""
         nearby = [function(theta) for theta in rest.theta + _DIFFERENCE * np.eye(len(rest.theta))]
-        slopes = np.array([rest.precision @ (matrix - rest.matrix) for matrix, _ in nearby]) / _DIFFERENCE
-        noise_slopes = np.array([noise / rest.noise - 1 for _, noise in nearby]) / _DIFFERENCE
+        changes = [matrix - rest.matrix for matrix, _ in nearby]
+        noise_slopes = np.array([noise / rest.noise - 1 for _, noise in nearby])
         variances = rest.variances(self.loadings)
         penalties = self.roughness / variances
         excess = self.loadings * (rest.noise * penalties / variances) @ self.loadings.T - self.scatter
-        sensitivity = self.times * np.eye(len(excess)) + excess @ rest.precision
-        flat = slopes.reshape(len(slopes), -1)
-        information = self.times * flat @ slopes.mT.reshape(len(slopes), -1).T
-        return flat @ sensitivity.ravel() - penalties.sum() * noise_slopes, information
+        sensitivity = rest.precision @ (excess + self.times * rest.matrix) @ rest.precision
+        gradient = [np.vdot(change, sensitivity) for change in changes] - penalties.sum() * noise_slopes
+        probes = linalg.whiten(rest.root, _probes(len(excess)), transposed=True)
+        white = np.array([linalg.whiten(rest.root, change @ probes).ravel() for change in changes])
+        return gradient / _DIFFERENCE, self.times * white @ white.T / _DIFFERENCE**2
+
+
+@cache
+def _probes(size: int) -> Floats:
+    """Z with Z Z' about the identity, for traces (Hutchinson, 1990). Its error only alters a step."""
+    if size <= 3 * _PROBES:
+        return np.eye(size)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
+
+
+def _least(gradient: Floats, hessian: Floats, limits: Floats) -> Floats:
+    """Where a quadratic is least, between the rows of `limits`."""
+    root = linalg.cholesky(hessian + np.diag(1e-9 + 1e-9 * hessian.diagonal()))
+    return lsq_linear(root.T, -linalg.whiten(root, gradient), tuple(limits), "bvls").x

@@ -10,7 +10,7 @@ from bayeskrig.core.arrays import Floats, Observations
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Parameter, ParameterSpace, Params
 from bayeskrig.core.priors import Prior
-from bayeskrig.inference.estimators.eof.ecm import ECM, Solution
+from bayeskrig.inference.estimators.eof.ecm import ECM, INNER_CYCLES, Solution
 from bayeskrig.inference.estimators.eof.inner import DiagonalForm
 from bayeskrig.inference.estimators.eof.table import SiteTable
 from bayeskrig.inference.estimators.optimise import HIGHEST, LOWEST, maximise
@@ -142,7 +142,7 @@ class PenalizedLikelihood:
         """
         trend = smaller.trend
         if not smaller.held:
-            start = self.ecm.grow(self._solution(smaller), smoothing)
+            start = self.ecm.grow(self._solution(smaller), smoothing, INNER_CYCLES)
             fit = self._minimise(
                 start, smaller, smoothing, effort, np.inf if trend is None else self._ceiling
             )

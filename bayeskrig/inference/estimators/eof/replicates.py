@@ -5,12 +5,11 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import lapack, orth
 
+from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.core.linalg import invert_triangle
-from bayeskrig.kriging.solvers.replicates import SMALL_GAP, by_size, gaps_of
+from bayeskrig.kriging.solvers.replicates import SMALL_GAP, in_batches
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +17,7 @@ class Replicates:
     """Z_t and X_t as one array of sites by times by columns, with the response last and zeros in the gaps.
 
     The design is made orthonormal and the response orthogonal to it. That changes no residual, and lets the
-    design be short of full rank, as it can be in a fold. Each of the `gaps` has times in a column,
-    and the sites that they miss: a few in a row each, or many in one row for them all.
+    design be short of full rank, as it can be in a fold. The `gaps` are `in_batches`.
     """
 
     columns: Floats
@@ -29,12 +27,10 @@ class Replicates:
     def of(cls, values: Floats, design: Floats, observed: NDArray[np.bool_]) -> Self:
         """From arrays of sites by times (by covariates), whose entries matter only where `observed`."""
         lengths = np.linalg.norm(design[observed], axis=0)
-        span = linalg.orth(design[observed][:, lengths > 0] / lengths[lengths > 0])
+        span = orth(design[observed][:, lengths > 0] / lengths[lengths > 0])
         columns = np.zeros((*values.shape, span.shape[1] + 1))
         columns[observed] = np.column_stack([span, values[observed] - span @ (span.T @ values[observed])])
-        few = (~observed).sum(axis=0) <= SMALL_GAP
-        large = ((times[:, None], sites[None]) for sites, times in gaps_of(~observed & ~few))
-        return cls(columns, (*by_size(~observed & few), *large))
+        return cls(columns, tuple(in_batches(~observed)))
 
     @property
     def times(self) -> int:
@@ -48,16 +44,16 @@ class Replicates:
         -P_mm⁻¹ P_mo r_o (their section 6), so one factorisation of Σ serves every time.
         """
         sites, times, width = self.columns.shape
-        precision, log_determinant = invert(covariance)
+        root = strict_cholesky(covariance)
+        precision, log_determinant = linalg.invert(root), times * linalg.log_determinant(root)
         weighted = (precision @ self.columns.reshape(sites, -1)).reshape(self.columns.shape)
         filled, scatter = self.columns.copy(), np.zeros(sites * sites)
-        log_determinant *= times
         for time, missing in self.gaps:
             blocks = missing[:, :, None] * sites + missing[:, None]
             variances, correction = _invert_each(precision.take(blocks))
-            filled[missing, time] = -variances @ weighted[missing, time]
+            filled[missing, time] = -(variances @ weighted[missing, time])
             repeats = len(time) / len(missing)
-            np.add.at(scatter, blocks.ravel(), repeats * variances.ravel())
+            np.add.at(scatter, blocks.ravel(), (variances if repeats == 1 else repeats * variances).ravel())
             log_determinant += repeats * correction
         gram = filled.reshape(-1, width).T @ weighted.reshape(-1, width)
         contrast = np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1.0)
@@ -71,15 +67,13 @@ def _invert_each(matrices: Floats) -> tuple[Floats, float]:
     if matrices.shape[1] <= SMALL_GAP:
         pivots = np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2)
         return np.linalg.inv(matrices), 2 * np.log(pivots).sum()
-    inverse, log_determinant = invert(matrices[0])
-    return inverse[None], log_determinant
+    root = strict_cholesky(matrices[0])
+    return linalg.invert(root)[None], linalg.log_determinant(root)
 
 
-def invert(matrix: Floats) -> tuple[Floats, float]:
-    """The inverse and the log determinant of a positive definite matrix."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True)
-    log_determinant = np.nan if failed else 2 * np.log(factor.diagonal()).sum()
-    if not np.isfinite(log_determinant):
+def strict_cholesky(matrix: Floats) -> Floats:
+    """The lower factor, with no help for a singular matrix, which a step must not reach."""
+    root, failed = lapack.dpotrf(matrix.T, lower=True)
+    if failed or not np.isfinite(root.trace()):
         raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
-    root = invert_triangle(factor)
-    return root.T @ root, log_determinant
+    return root

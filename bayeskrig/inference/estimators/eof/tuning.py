@@ -16,6 +16,8 @@ from bayeskrig.inference.estimators.eof.problem import ROUGH, Candidate, Penaliz
 # A candidate ties with the best if it is within this many standard errors of it, and this ratio.
 _TIE_ERRORS, _TIE_RATIO = 2.0, 1.1
 _MOST_SMOOTHINGS = 8
+# A component that has shrunk to zero changes the errors by less than this share.
+_NOTHING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,15 @@ class RankSearch:
         self._latest = dict.fromkeys(sorted(smoothings, reverse=True), fits)
         self.trials = [_score(every, count, fits, self.smoothest)]
         self.dropped: list[float] = []
+
+    def give_up(self) -> None:
+        """Go no further at a smoothing whose last component clearly did harm at new sites, or did nothing."""
+        for smoothing in [each for each in self._latest if each < self.smoothest]:
+            path = [self.trials[0], *(trial for trial in self.trials[1:] if trial.smoothing == smoothing)]
+            if len(path) > 1:
+                excess, error = path[-1].excess(path[-2])
+                if excess > _TIE_ERRORS * error or max(-excess, error) < _NOTHING * path[-2].errors.sum():
+                    del self._latest[smoothing]
 
     def add_rank(self) -> None:
         tasks = list(self._latest.items())

@@ -72,6 +72,6 @@ def _chain(
     rng = np.random.default_rng(seed)
     sweeper, results, statistics = Sweeper(layout, start, rng), [], []
     for _ in kept_sweeps(sweeper, settings, progress):
-        results.append(record(sweeper.kriging, rng))
+        results.append(record(sweeper.kriging, rng, sweeper.scores()))
         statistics.append({"log_marginal_likelihood": sweeper.kriging.coefficients.log_likelihood})
     return Chain(columns(results), columns(statistics)) if results else None

@@ -27,6 +27,7 @@ class Layout:
         # A term that is more than its factors is on a fixed basis.
         self._fixed = term.structure if isinstance(term.structure, FixedBasis) else None
         self._features = self._fixed.features(panel.points) if self._fixed else self.basis[:, :0]
+        self.reports_scores = not self._fixed and getattr(term.structure, "to_scores", None) is not None
 
     def _own_rest(self, params: Params) -> Floats:
         """The term's loadings without its factors."""

@@ -23,7 +23,7 @@ from bayeskrig.core.parameters import Parameter
 _LEAST_VARIANCE = 1e-14
 # A new column lands beyond its conditional mean, by this share of the old one's distance (Adler, 1981).
 # That lengthens the steps of a pattern that its scores hold back.
-_OVERSHOOT = 0.7
+_OVERSHOOT = 0.85
 
 
 class Levels(NamedTuple):
@@ -62,11 +62,11 @@ class Loadings:
         rows = scaled.T @ products[:size]
         rows = linalg.whiten(linalg.cholesky(rows[:, :size] @ scaled + self._identity), rows)
         products = products - rows[:, :width].T @ rows
-        for k, sd in enumerate(np.sqrt(self.variance)):
-            row = scaled[:, k] @ products[:size]
-            variance = max(1 - float(row[:size] @ scaled[:, k]), _LEAST_VARIANCE)
-            scores = row[width:] - (row[size:width] * change) @ prior.profiles
-            scores += np.sqrt(variance) * rng.standard_normal(len(scores))
+        noise = rng.standard_normal((len(self.variance), products.shape[1] - width))
+        for k, (sd, column) in enumerate(zip(np.sqrt(self.variance), scaled.T, strict=True)):
+            row = column @ products[:size]
+            variance = max(1 - float(row[:size] @ column), _LEAST_VARIANCE)
+            scores = row[width:] - (row[size:width] * change) @ prior.profiles + variance**0.5 * noise[k]
             _add_square(products, row, 1 / variance)
             if self._pinned:
                 sd = self._draw_diagonal(k, products, scores, prior, rng)
@@ -117,7 +117,7 @@ class Loadings:
         size, width = len(self.matrix), len(products)
         free, gram, data = size - k, products[k:, k:width], products[k:, width:]
         joint, information = gram * (scores @ scores), data @ scores
-        joint[:free, free:] = gram[:free, free:] * (prior.profiles @ scores)
+        np.multiply(gram[:free, free:], prior.profiles @ scores, out=joint[:free, free:])
         joint[free:, free:] = gram[free:, free:] * (prior.profiles @ prior.profiles.T) + prior.precision
         joint.ravel()[: free * len(joint) : len(joint) + 1] += 1
         information[free:] = np.vecdot(data[free:], prior.profiles) + prior.information
@@ -125,13 +125,13 @@ class Loadings:
             joint, information = joint[1:, 1:], information[1:] - joint[0, 1:] * self.matrix[k, k]
         # The step for a pinned diagonal has integrated δ out, so there is no old value to start from.
         old = None if self._pinned else np.concatenate([self.matrix[k:, k], change])
-        drawn = _gaussian(joint, information, rng, old)
+        drawn = gaussian(joint, information, rng, old)
         self.matrix[k + self._pinned :, k] = drawn[: free - self._pinned]
         return drawn[free - self._pinned :]
 
     def _draw_variances(self, gram: Floats, data: Floats, rng: np.random.Generator) -> None:
         scaled = self.scaled
-        scores = _gaussian(scaled.T @ gram @ scaled + self._identity, scaled.T @ data, rng)
+        scores = gaussian(scaled.T @ gram @ scaled + self._identity, scaled.T @ data, rng)
         self._scale(scores, rng)
         matrix = self.matrix
         self._draw_amplitudes(
@@ -156,7 +156,7 @@ class Loadings:
 
     def _draw_amplitudes(self, precision: Floats, information: Floats, rng: np.random.Generator) -> None:
         """The likelihood is Gaussian in √v, whose sign the scores can take over."""
-        new = _gaussian(precision + np.diag(self._precision), information + self._precision * self._mean, rng)
+        new = gaussian(precision + np.diag(self._precision), information + self._precision * self._mean, rng)
         if (new <= 0).any() and not self._signed:
             return
         both = np.array([np.abs(new), np.sqrt(self.variance)])
@@ -166,17 +166,16 @@ class Loadings:
 
     def _log_prior(self, variance: Floats) -> Floats:
         lower, upper = self._prior.support
-        inside = (lower < variance) & (variance < upper)
-        return np.where(
-            inside, self._prior.log_density(np.where(inside, variance, self.variance))[0], -np.inf
-        )
+        if (inside := (lower < variance) & (variance < upper)).all():
+            return self._prior.log_density(variance)[0]
+        return np.where(inside, self._log_prior(np.where(inside, variance, self._prior.median)), -np.inf)
 
 
 def _add_square(products: Floats, row: Floats, weight: float) -> None:
     blas.dger(weight, row, row[: len(products)], a=products.T, overwrite_a=True)
 
 
-def _gaussian(
+def gaussian(
     precision: Floats, information: Floats, rng: np.random.Generator, old: Floats | None = None
 ) -> Floats:
     """A draw with the mean precision⁻¹ `information`, from the upper triangle of the precision.

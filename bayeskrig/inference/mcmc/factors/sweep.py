@@ -14,7 +14,7 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.factors.layout import Layout
-from bayeskrig.inference.mcmc.factors.loadings import Levels, Loadings
+from bayeskrig.inference.mcmc.factors.loadings import Levels, Loadings, gaussian
 from bayeskrig.inference.mcmc.factors.others import Others
 from bayeskrig.inference.mcmc.gibbs.metropolis import Recent
 from bayeskrig.kriging.engine import Kriging
@@ -38,55 +38,78 @@ class Sweeper:
         self.loadings = Loadings(matrix, variance, declared, factors.diagonal is not None)
         self._rest, self._persistent = others.rest, others.persistent
         self._weighted = Recent(self._weigh, others.block.space.free)
-        self.kriging = Kriging(layout.solver, self.params, "marginal")
+        self._krige()
         regression = layout.solver.regression
-        self._prior = regression.integrate(np.zeros((regression.rank + 1,) * 2), 0.0, "marginal")
-        self._whitener = np.linalg.inv(self._prior.root)
-        self._root = self._whitener @ layout.directions
+        prior = regression.integrate(np.zeros((regression.rank + 1,) * 2), 0.0, "marginal")
+        whitener = np.linalg.inv(prior.root)
+        root = whitener @ layout.directions
+        self._pull = root.T @ whitener
+        self._prior = Levels(layout.profiles, root.T @ root, self._pull @ prior.shift)
 
     def sweep(self, tuning: bool, restart: bool = False) -> None:
         """`restart` first moves the other parameters to about their mode."""
-        layout, factors, rng = self.layout, self.layout.factors, self.rng
-        shift = self.kriging.draw_shifts(1, rng)[:, 0]
-        table, outside = layout.reduce(self._filled(shift))
+        factors, rng = self.layout.factors, self.rng
+        shift, (table, outside) = self._shift, self._table
         rounds, updates = _REPEATS if factors.diagonal is None else _REPEATS_IF_PINNED
         for _ in range(rounds):
-            self.params = self.params | self._others.move(
-                self._patterns(), table, outside, (tuning, restart), rng
-            )
-            restart = False
-            weights, gram = self._weighted(self.params)
-            lasting = self._draw_persistent(table)
-            for _ in range(updates):
-                products = np.hstack([gram, weights @ (table - lasting)])
-                change = self.loadings.update(products, self._levels(shift), rng)
-                shift, table = (
-                    shift + layout.directions @ change,
-                    table - (layout.design * change) @ layout.profiles,
-                )
+            moved = self._others.move(self._loadings(), table, outside, (tuning, restart), rng)
+            self.params, restart = self.params | moved, False
+            table, shift = self._move_loadings(table, shift, updates)
         entries = factors.parameter(self.loadings.matrix, rng)
         self.params = self.params | {factors.variance: self.loadings.variance, factors.entries: entries}
-        self.kriging = Kriging(layout.solver, self.params, "marginal")
+        self._krige()
+
+    def scores(self) -> dict[str, Floats]:
+        """A draw of the standard scores at the latest parameters, by the term's name if it reports them."""
+        if not self.layout.reports_scores:
+            return {}
+        white, fresh = self._whiten(self._loadings()), self._whiten_fresh(self._table[0])
+        precision = white.T @ white + np.eye(white.shape[1])
+        return {self.layout.term.name: gaussian(precision, white.T @ fresh, self.rng)}
 
     def adapt(self) -> None:
         self._others.block.adapt()
 
+    def _krige(self) -> None:
+        self.kriging = Kriging(self.layout.solver, self.params, "marginal")
+        self._shift = self.kriging.draw_shifts(1, self.rng)[:, 0]
+        self._table = self.layout.reduce(self._filled(self._shift))
+
+    def _whiten(self, columns: Floats) -> Floats:
+        return linalg.whiten(self._others.roots(self.params)[0], columns)
+
+    def _whiten_fresh(self, table: Floats) -> Floats:
+        """The table without a draw of any persistent field."""
+        return self._whiten(table - self._draw_persistent(table))
+
+    def _move_loadings(self, table: Floats, shift: Floats, updates: int) -> tuple[Floats, Floats]:
+        """The coefficients move with them, and so does the table of residuals."""
+        layout, (white, gram) = self.layout, self._weighted(self.params)
+        products, moved = (
+            np.hstack([gram, white.T @ self._whiten_fresh(table)]),
+            np.zeros(len(layout.profiles)),
+        )
+        for _ in range(updates):
+            change = self.loadings.update(products, self._levels(shift + layout.directions @ moved), self.rng)
+            products[:, len(gram) :] -= (gram[:, layout.basis.shape[1] :] * change) @ layout.profiles
+            moved += change
+        return table - (layout.design * moved) @ layout.profiles, shift + layout.directions @ moved
+
     def _weigh(self, params: Params) -> tuple[Floats, Floats]:
-        """F'A⁻¹ and F'A⁻¹F, for F the basis beside the design's functions of the cells."""
+        """F whitened by A, and F'A⁻¹F, for F the basis beside the design's functions of the cells."""
         functions = np.hstack([self.layout.basis, self.layout.design])
-        weights = linalg.solve(linalg.cholesky(self._rest(params)), functions).T
-        return weights, weights @ functions
+        white = linalg.whiten(self._others.roots(params)[0], functions)
+        return white, white.T @ white
 
     def _levels(self, shift: Floats) -> Levels:
         """The prior of a change from these coefficients."""
-        return Levels(
-            self.layout.profiles,
-            self._root.T @ self._root,
-            self._root.T @ self._whitener @ (self._prior.shift - shift),
-        )
+        return self._prior._replace(information=self._prior.information - self._pull @ shift)
+
+    def _loadings(self) -> Floats:
+        return self.layout.basis @ self.loadings.scaled
 
     def _patterns(self) -> Floats:
-        loadings = self.layout.basis @ self.loadings.scaled
+        loadings = self._loadings()
         return loadings @ loadings.T
 
     def _filled(self, shift: Floats) -> Floats:

@@ -1,9 +1,8 @@
 """Metropolis-Hastings steps for a few parameters, whose density changes from one sweep to the next."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,6 +26,10 @@ _FIRM = 25.0
 _LIMIT, _DIFFERENCE = 14.0, 5e-3
 # The distance between probes, in deviations, and the sum of squared slopes that Newton's step is worth.
 _PROBE, _TRUST = 1e-3, 20.0
+# The steps of a move for each parameter: while tuning, and at the most.
+_TUNING_STEPS, _MOST_STEPS = 0.6, 2.0
+# The tails begin this many standard deviations above the mean of the squared distance. The steps within them.
+_EDGE, _TAIL_STEPS, _TAIL_LENGTH = 3.0, 10, 0.4
 
 
 class Recent[T]:
@@ -43,62 +46,81 @@ class Recent[T]:
         return result
 
 
+class _Position(NamedTuple):
+    """A point, its parameters, and its log prior density."""
+
+    point: Floats
+    params: dict[str, Any]
+    prior: float
+
+
 class Metropolis:
     """Crank-Nicolson proposals about a Student-t approximation (Cotter et al., 2013).
 
     They are independent draws from it where it is close, and shorten to a random walk where it is not.
+    Tuning settles how many steps a move takes to be worth `effort` independent draws.
     """
 
     _rises: Floats | None
+    _value: float
 
-    def __init__(self, parameters: Sequence[Parameter], start: Params) -> None:
+    def __init__(self, parameters: Sequence[Parameter], start: Params, effort: float) -> None:
         self.space = space = ParameterSpace(parameters)
         self._rooted = space.half_normal
         vector = space.pack_within(start, -_LIMIT, _LIMIT)
         self._nuggets = TotalAndRatio.of(_flat, space, vector)
         self.place(space.unpack(vector))
-        self._mean, self._root = self._point, np.eye(space.size)
-        self._length, self._history = 1.0, list[tuple[Floats, Floats]]()
+        self._mean, self._root = self._at.point, np.eye(space.size)
+        self._length, self._history = 1.0, list[tuple[Floats, Floats, float]]()
+        self._effort, self._steps = effort, 1.0
         self._axes, self._gains, self._rises = self._root, np.ones(space.size), None
 
     @property
     def params(self) -> dict[str, Any]:
-        return self._params_at(self._point)
+        return self._at.params
 
     def place(self, params: Params) -> None:
-        self._point = self._warp(self._nuggets.forward(self.space.pack(params)))
+        self._at = self._position(self._warp(self._nuggets.forward(self.space.pack(params))))
 
     def move(
-        self,
-        likelihood: Likelihood,
-        steps: int,
-        tuning: bool,
-        rng: np.random.Generator,
-        rises: Floats | None = None,
+        self, likelihood: Likelihood, tuning: bool, rng: np.random.Generator, rises: Floats | None = None
     ) -> None:
         """`rises` are about those of the log likelihood, from the first probe to each of the others.
 
         Their change since the probes were made gives Newton's step, by which the approximation follows the
         density. They must not depend on where the parameters now are.
         """
-        if not self.space.size:
+        if not (size := self.space.size):
             return
-        rises = np.zeros(self.space.size) if rises is None else rises
+        rises = np.zeros(size) if rises is None else rises
         self._rises = rises if self._rises is None else self._rises
         slopes = (rises - self._rises) / _PROBE
         mean = self._mean + self._axes @ (self._gains * slopes)
-        current = self._log_ratio(likelihood, self._point, mean)
-        for _ in range(steps):
-            offset = self._point - mean
-            scale = (_TAILS + self._distance(offset)) / rng.chisquare(_TAILS + len(offset))
-            shock = self._length * np.sqrt(scale) * self._root @ rng.standard_normal(len(offset))
-            proposal = mean + np.sqrt(1 - self._length**2) * offset + shock
-            value = self._log_ratio(likelihood, proposal, mean)
-            if accepted := value > current - rng.exponential():
-                self._point, current = proposal, value
+        self._value = _log_density(likelihood, self._at)
+        for _ in range(int(max(self._steps, tuning * _TUNING_STEPS * size) + rng.random())):
+            accepted = self._step(likelihood, mean, self._length, rng)
             if tuning:
+                self._history.append((self._at.point, slopes, accepted * (1 - np.sqrt(1 - self._length**2))))
                 self._length = min(self._length * np.exp(0.1 * (accepted - _ACCEPTANCE)), 1.0)
-                self._history.append((self._point, slopes))
+        # Long steps are refused far out in a tail. Short ones that stay in the tails keep the density too.
+        if self._distance(self._at.point - mean) > (edge := size + _EDGE * np.sqrt(2 * size)):
+            for _ in range(_TAIL_STEPS):
+                self._step(likelihood, mean, _TAIL_LENGTH, rng, edge)
+
+    def _step(
+        self, likelihood: Likelihood, mean: Floats, length: float, rng: np.random.Generator, edge: float = 0.0
+    ) -> bool:
+        """Whether a proposal was accepted, which must have a squared distance beyond `edge`."""
+        offset, degrees = self._at.point - mean, _TAILS + len(mean)
+        scale = (before := _TAILS + self._distance(offset)) / rng.chisquare(degrees)
+        shock = length * np.sqrt(scale) * self._root @ rng.standard_normal(len(mean))
+        offset = np.sqrt(1 - length**2) * offset + shock
+        if (after := _TAILS + self._distance(offset)) <= _TAILS + edge:
+            return False
+        value = _log_density(likelihood, proposal := self._position(mean + offset))
+        if accepted := value + degrees / 2 * np.log(after / before) > self._value - rng.exponential():
+            self._at, self._value = proposal, value
+        return accepted
 
     def start_at_mode(self, likelihood: Likelihood, rng: np.random.Generator) -> list[dict[str, Any]]:
         """Take Laplace's approximation, and move to a draw from it if that is a possible value.
@@ -107,7 +129,11 @@ class Metropolis:
         """
         if not self.space.size:
             return []
-        density, vector = partial(self._log_density, likelihood), self._unwarp(self._point)
+
+        def density(vector: Floats) -> float:
+            return _log_density(likelihood, self._unpack(vector))
+
+        vector = self._unwarp(self._at.point)
         origin, bounds = density(vector), [(-_LIMIT, _LIMIT)] * len(vector)
         options = {"maxiter": 40, "ftol": 1e-4, "eps": 1e-5}
         mode = minimize(lambda x: min(origin - density(x), 1e6), vector, bounds=bounds, options=options).x
@@ -118,17 +144,18 @@ class Metropolis:
         slope[self._rooted] = self._mean[self._rooted] / _ROOT
         # No posterior is much wider than the priors, whose standard deviations are about 1 or 2.
         self._root = slope[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.25))
-        point = self._mean + self._root @ rng.standard_normal(len(mode))
-        self._point = point if self._log_ratio(likelihood, point, point) > -np.inf else self._mean
+        drawn = self._position(self._mean + self._root @ rng.standard_normal(len(mode)))
+        self._at = drawn if _log_density(likelihood, drawn) > -np.inf else self._position(self._mean)
         self._length, self._history = 1.0, []
         self._axes, self._gains, self._rises = self._root, np.ones(len(mode)), None
-        return [self._params_at(self._mean + step) for step in (0.0, *_PROBE * self._root.T)]
+        return [self._position(self._mean + step).params for step in (0.0, *_PROBE * self._root.T)]
 
     def adapt(self) -> None:
         """Pool the approximation, as ten points for each parameter, with the points since it was made."""
         if not self._history:
             return
-        (points, slopes), self._history = np.swapaxes(self._history, 0, 1), []
+        (points, slopes, progress), self._history = map(np.array, zip(*self._history, strict=True)), []
+        self._steps = np.clip(self._effort / (progress.mean() + 1e-9), 1, _MOST_STEPS * self.space.size)
         # Newton's step overshoots along an axis that was flat at the mode. A regression shortens it.
         moves, changes = np.linalg.solve(self._axes, points.T).T, slopes - slopes.mean(axis=0)
         gains = ((moves * changes).sum(axis=0) + _TRUST * self._gains) / ((changes**2).sum(axis=0) + _TRUST)
@@ -139,8 +166,17 @@ class Metropolis:
         spread = (points - self._mean).T @ (points - self._mean) / len(points)
         self._root = np.linalg.cholesky(share * spread + (1 - share) * self._root @ self._root.T)
 
-    def _params_at(self, point: Floats) -> dict[str, Any]:
-        return self.space.unpack(self._nuggets.inverse(self._unwarp(point)))
+    def _position(self, point: Floats) -> _Position:
+        if (roots := point[self._rooted]).min(initial=1.0) <= 0:
+            return _Position(point, {}, -np.inf)
+        _, params, prior = self._unpack(self._unwarp(point))
+        return _Position(point, params, prior - np.log(roots).sum())
+
+    def _unpack(self, vector: Floats) -> _Position:
+        """Of the logarithms themselves."""
+        with np.errstate(all="ignore"):
+            (params,), (prior,) = self.space.unpack_each(self._nuggets.inverse(vector)[None])
+        return _Position(vector, params, prior)
 
     def _warp(self, vector: Floats) -> Floats:
         point = vector.copy()
@@ -155,26 +191,14 @@ class Metropolis:
     def _distance(self, offset: Floats) -> float:
         return float(np.square(lapack.dgesv(self._root, offset)[2]).sum())
 
-    def _log_density(self, likelihood: Likelihood, vector: Floats) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                params, prior = self.space.unpack_with_prior(self._nuggets.inverse(vector))
-                value = prior + likelihood(params)
-        except np.linalg.LinAlgError:
-            return -np.inf
-        return value if np.isfinite(value) else -np.inf
 
-    def _log_ratio(self, likelihood: Likelihood, point: Floats, mean: Floats) -> float:
-        """The log of the posterior density over the approximation's."""
-        if (point[self._rooted] <= 0).any():
-            return -np.inf
-        density = self._log_density(likelihood, self._unwarp(point)) - np.log(point[self._rooted]).sum()
-        return density + (_TAILS + len(point)) / 2 * np.log1p(self._distance(point - mean) / _TAILS)
-
-
-def repeats(cells: int) -> int:
-    """With few cells, a posterior is far from its approximation, and more steps cost little."""
-    return 3 if cells < 50 else 1
+def _log_density(likelihood: Likelihood, at: _Position) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            value = at.prior + likelihood(at.params) if np.isfinite(at.prior) else -np.inf
+    except np.linalg.LinAlgError:
+        return -np.inf
+    return value if np.isfinite(value) else -np.inf
 
 
 def _flat(vector: Floats) -> tuple[float, Floats]:

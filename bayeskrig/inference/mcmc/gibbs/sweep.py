@@ -18,7 +18,7 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.estimators.shrinkage import kernel_coefficients
-from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent, repeats
+from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent
 from bayeskrig.inference.mcmc.gibbs.table import Table, TableCovariance, Within
 from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.covariance import total
@@ -26,8 +26,23 @@ from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.random_effects.around import Around
 from bayeskrig.terms.random_effects.wishart import Centre, Replicates, Update
 
-# With fewer stations than this, a step costs little beside the rest of a sweep.
-_CHEAP = 150
+# The independent draws that the Metropolis steps of a block are worth in a sweep. With fewer than `_CHEAP`
+# stations the posterior is less regular and a step costs little, so they are worth twice that.
+_EFFORT, _CHEAP = 0.6, 150
+
+
+class _Probes:
+    """Centres that lie close beside the first."""
+
+    def __init__(self, centres: list[Centre]) -> None:
+        self._first = centres[0]
+        flat = np.array([np.append(centre.whitener, centre.blocks) for centre in centres])
+        self._changes = np.split(flat[1:] - flat[0], [self._first.root.size], axis=1)
+
+    def rises(self, field: Replicates) -> Floats:
+        """About those of the log likelihood, up to a constant."""
+        whitener, blocks = Update(self._first, field).slopes()
+        return self._changes[0] @ whitener.ravel() + self._changes[1] @ blocks.ravel()
 
 
 class Sweeper:
@@ -46,10 +61,11 @@ class Sweeper:
         self._persistent = Recent(lambda params: total(covariance.persistent, params, self._cells), others)
         self._persistent_root = Recent(lambda params: linalg.any_root(self._persistent(params)), others)
         self._within = Recent(self._new_within, term.parameters() + others * self._hidden)
-        self.blocks = Metropolis(others + own * self._hidden, start), Metropolis(own, start)
+        effort = _EFFORT * (1 + (len(station) < _CHEAP))
+        self.blocks = [Metropolis(block, start, effort) for block in (others + own * self._hidden, own)]
         self._covariance = Recent(self._new_covariance, covariance.space.parameters)
         self.table = Table(solver, order, kernel_coefficients(solver, start), self._within(start))
-        self._probes = list[Centre]()
+        self._probes: _Probes | None = None
 
     @cached_property
     def _hidden(self) -> bool:
@@ -65,9 +81,7 @@ class Sweeper:
         self._move_others(tuning, restart)
         root = self._persistent_root(self.params)
         lasting = self._covariance(self.params).draw_persistent(self.table.residual, root, self.rng)
-        lasting = self.table.shift(
-            self._within(self.params), self._persistent(self.params), lasting, self.rng
-        )
+        lasting = self.table.shift(self._within(self.params), root, lasting, self.rng)
         residual = self.table.residual - lasting[:, None]
         field = Replicates(self.term.prior, self._field(residual), residual.shape[1])
         self.params |= self.term.departure(self._move_centre(field, tuning, restart).draw(self.rng))
@@ -84,7 +98,6 @@ class Sweeper:
         )
 
     def _move_others(self, tuning: bool, restart: bool) -> None:
-        """Its posterior often has a long ridge, which takes more steps to learn and to cross."""
         block = self._placed(self.blocks[0])
 
         def likelihood(own: Params) -> float:
@@ -92,8 +105,7 @@ class Sweeper:
 
         if restart:
             block.start_at_mode(likelihood, self.rng)
-        steps = -(-block.space.size // 4) * (6 if len(self._station) < _CHEAP else 4 if tuning else 2)
-        block.move(likelihood, steps, tuning, self.rng)
+        block.move(likelihood, tuning, self.rng)
         self.params |= block.params
 
     def _move_centre(self, field: Replicates, tuning: bool, restart: bool) -> Update:
@@ -104,13 +116,9 @@ class Sweeper:
         def likelihood(own: Params) -> float:
             return update(own).log_likelihood
 
-        if restart:
-            probes = block.start_at_mode(likelihood, self.rng)
-            self._probes = [self._centre(self.params | own).inverted() for own in probes]
-        values = np.array([Update(centre, field).log_likelihood for centre in self._probes])
-        rises = values[1:] - values[0] if self._probes else None
-        steps = -(-block.space.size // 4) * max(repeats(len(self._station)), 1 + tuning)
-        block.move(likelihood, steps, tuning, self.rng, rises)
+        if restart and (probes := block.start_at_mode(likelihood, self.rng)):
+            self._probes = _Probes([self._centre(self.params | own) for own in probes])
+        block.move(likelihood, tuning, self.rng, self._probes.rises(field) if self._probes else None)
         self.params |= block.params
         return update(self.params)
 
@@ -139,7 +147,7 @@ class Sweeper:
         root = linalg.invert_triangle(whitener)
         if self._hidden:
             return Within.of(root[self._station] @ root[self._station].T + self._rest(params))
-        return Within(root @ root.T, root, whitener)
+        return Within(linalg.upper_square(root), root, whitener)
 
     def _field(self, residual: Floats) -> Floats:
         """The term at the stations, by kriging the error of a draw from its prior."""

@@ -5,17 +5,17 @@ the covariance P + A / T, and the departures from those means depend on A alone.
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import bandwidth, blas, lapack
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
 from bayeskrig.kriging.regression import Coefficients
 from bayeskrig.kriging.solvers.panel import PanelSolver
-from bayeskrig.kriging.solvers.replicates import SMALL_GAP, SharedPrecision, by_size, gaps_of
+from bayeskrig.kriging.solvers.replicates import SMALL_GAP, SharedPrecision, gaps_of, in_batches
 
 
 class Within:
-    """A, its lower Cholesky factor, and the inverse of that."""
+    """A, of which the upper triangle will do, its lower Cholesky factor, and the inverse of that."""
 
     def __init__(self, matrix: Floats, root: Floats, whitener: Floats) -> None:
         self.matrix, self.root, self.whitener = matrix, root, np.asfortranarray(whitener)
@@ -45,30 +45,31 @@ class Table:
         data, seen = solver.data[order], panel.spread(np.ones((len(panel.cell), 1)))[order]
         missing = seen[:, :, 0] == 0
         gaps, means = gaps_of(missing), data.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)
-        solved = SharedPrecision(within.matrix, gaps, panel.shape[1]).solve((data - means) * seen)
-        data = np.where(seen, data, means + np.tensordot(within.matrix, solved, 1))
+        matrix = within.root @ within.root.T
+        solved = SharedPrecision(matrix, gaps, panel.shape[1]).solve((data - means) * seen)
+        data = np.where(seen, data, means + np.tensordot(matrix, solved, 1))
         self.residual, self._trend = data @ held.residual, data[:, :, 1:] @ held.shift
         self._means, self._sparse = data.mean(axis=1), np.flatnonzero(missing.mean(axis=1) > 0.5)
         self._seen = seen[self._sparse, :, 0]
         self._departures = np.asfortranarray(data - self._means[:, None])
         self._gram: tuple[Within, Floats] | None = None
         self._gaps = [
-            ((at[:, None], t), at[:, None] * len(seen) + at) for at, t in gaps if len(at) > SMALL_GAP
+            ((at, times), at[:, :, None] * len(seen) + at[:, None]) for times, at in in_batches(missing)
         ]
-        small = by_size(missing & (missing.sum(axis=0) <= SMALL_GAP))
-        self._batches = [((at, times), at[:, :, None] * len(seen) + at[:, None]) for times, at in small]
 
-    def shift(self, within: Within, persistent: Floats, field: Floats, rng: np.random.Generator) -> Floats:
+    def shift(
+        self, within: Within, persistent_root: Floats, field: Floats, rng: np.random.Generator
+    ) -> Floats:
         """The persistent `field`, drawn anew at the cells that are mostly gaps. Their gaps move with it.
 
         Otherwise those gaps would hold it in place. A `refill` must follow.
         """
         cells, seen = self._sparse, self._seen
-        if not len(cells) or not persistent.diagonal().all():
+        if not len(cells) or not _is_cholesky(persistent_root):
             return field
         own = np.zeros((len(field), len(cells)))
         own[cells, np.arange(len(cells))] = 1
-        prior, white = linalg.solve(linalg.cholesky(persistent), own), within.whitener[:, cells]
+        prior, white = linalg.solve(persistent_root, own), within.whitener[:, cells]
         root = linalg.cholesky(prior[cells] + white.T @ white * (seen @ seen.T))
         slope = np.vecdot(seen, white.T @ within.whiten(self.residual - field[:, None])) - field @ prior
         shock = linalg.whiten(root, slope) + rng.standard_normal(len(cells))
@@ -78,19 +79,13 @@ class Table:
 
     def refill(self, within: Within, field: Floats, rng: np.random.Generator) -> None:
         """Draw the gaps anew, given the persistent `field`."""
-        if not self._gaps and not self._batches:
+        if not self._gaps:
             return
         # The upper triangle of A⁻¹. Each gap's cells ascend, so its block is one too.
         precision = lapack.dlauum(within.whitener, lower=True)[0].T
         slope = within.solve(self.residual - field[:, None])
-        for place, block in self._gaps:
-            root, own = linalg.cholesky(precision.take(block)), slope[place]
-            shock = rng.standard_normal(own.shape) - linalg.whiten(root, own)
-            self.residual[place] += linalg.whiten(root, shock, transposed=True)
-        for place, blocks in self._batches:
-            precisions, own = precision.take(np.minimum(blocks, blocks.mT)), slope[place][..., None]
-            shock = np.linalg.cholesky(precisions) @ rng.standard_normal(own.shape) - own
-            self.residual[place] += np.linalg.solve(precisions, shock)[..., 0]
+        for place, blocks in self._gaps:
+            self.residual[place] += _gaussian(precision, blocks, -slope[place], rng)
         values = self.residual + self._trend
         self._means[:, 0] = values.mean(axis=1)
         self._departures[:, :, 0], self._gram = values - self._means[:, :1], None
@@ -109,12 +104,30 @@ class Table:
         )
 
 
+def _gaussian(precision: Floats, blocks: Integers, information: Floats, rng: np.random.Generator) -> Floats:
+    """A draw for each row of `information`, whose precision is a block of this upper triangle."""
+    noise = rng.standard_normal(information.shape)
+    if blocks.shape[1] > SMALL_GAP:
+        root = linalg.cholesky(precision.take(blocks[0]))
+        return linalg.whiten(root, linalg.whiten(root, information.T) + noise.T, transposed=True).T
+    precisions = precision.take(np.minimum(blocks, blocks.mT))
+    shock = np.matvec(np.linalg.cholesky(precisions), noise) + information
+    return np.linalg.solve(precisions, shock[..., None])[..., 0]
+
+
+def _is_cholesky(root: Floats) -> bool:
+    """The root of a singular covariance is not."""
+    return len(root) == root.shape[1] and bandwidth(root)[1] == 0
+
+
 class TableCovariance:
     """I ⊗ A + J ⊗ P, for a full table with this number of times. `root` is that of P + A / T."""
 
     def __init__(self, within: Within, persistent: Floats, times: int) -> None:
         self.within, self.persistent, self.times = within, persistent, times
-        self.root = linalg.cholesky(persistent + within.matrix / times)
+        means = within.matrix * (1 / times)
+        means += persistent
+        self.root = linalg.cholesky(means)
         self.log_determinant = (times - 1) * within.log_determinant + linalg.log_determinant(self.root)
 
     def draw_persistent(self, residual: Floats, root: Floats, rng: np.random.Generator) -> Floats:

@@ -81,11 +81,13 @@ def _workspace(rows: int) -> Floats:
 @compiled
 def _factorise(values: Floats, entries: Entries, start: int, root: Floats, pivots: Floats) -> None:
     """Cholesky factors of the blocks from `start` on, with the diagonal inverted, and its squares."""
-    for lane in range(min(LANES, len(entries) - start)):
-        for e in range(len(root)):
-            root[e, lane] = values[entries[start + lane, e]]
     for i in range(len(pivots)):
         row = i * (i + 1) // 2
+        # A row at a time, which then stays in the fastest cache.
+        for lane in range(min(LANES, len(entries) - start)):
+            own = entries[start + lane]
+            for e in range(np.uintp(row), np.uintp(row + i + 1)):
+                root[e, lane] = values[own[e]]
         for j in range(i):
             other = j * (j + 1) // 2
             subtract_products(root, row + j, root, row, root, other, j)
