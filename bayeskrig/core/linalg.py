@@ -64,7 +64,7 @@ def solve(root: Floats, columns: Floats) -> Floats:
 
 def whiten(root: Floats, columns: Floats, transposed: bool = False) -> Floats:
     """L⁻¹ B, or L'⁻¹ B."""
-    if columns.ndim == 2 and columns.size and columns.flags.c_contiguous:
+    if columns.flags.c_contiguous and not columns.flags.f_contiguous:
         # Solving for the transpose spares a copy, and is a third faster.
         return blas.dtrsm(1.0, root, columns.T, side=True, lower=True, trans_a=not transposed).T
     return lapack.dtrtrs(root, columns, lower=True, trans=transposed)[0]

@@ -218,15 +218,25 @@ class ParameterSpace:
     def unpack(self, vector: Floats) -> dict[str, Any]:
         return self.fixed | {c.name: c.constrain(vector)[0] for c in self._coordinates}
 
+    def unpack_with_prior(self, vector: Floats) -> tuple[dict[str, Any], float]:
+        """The parameters, and the log prior density of the vector."""
+        values, total = self._constrained(vector)
+        return (params := self.fixed | values), total + self._hierarchy(params)
+
     def unpack_each(self, vectors: Floats) -> tuple[list[dict[str, Any]], Floats]:
-        """The parameters of each row, and its log prior density, at little more than the cost of one."""
-        values, totals = {}, np.zeros(len(vectors))
+        """`unpack_with_prior` for each row, at little more than the cost of one."""
+        values, totals = self._constrained(vectors)
+        each = [self.fixed | {name: x[row] for name, x in values.items()} for row in range(len(vectors))]
+        return each, totals + np.array([self._hierarchy(params) for params in each])
+
+    def _constrained(self, vectors: Floats) -> tuple[dict[str, Any], Any]:
+        """The free parameters along the last axis, and their log prior density without any `spread`."""
+        values, totals = {}, 0.0
         for coordinate in self._coordinates:
             values[coordinate.name], derivative, _ = coordinate.constrain(vectors)
-            density = coordinate.prior.log_density(values[coordinate.name])[0]
-            totals += (density + np.log(abs(derivative))).reshape(len(vectors), -1).sum(axis=1)
-        each = [self.fixed | {name: x[row] for name, x in values.items()} for row in range(len(vectors))]
-        return each, totals + [self._hierarchy(params) for params in each]
+            density = coordinate.prior.log_density(values[coordinate.name])[0] + np.log(abs(derivative))
+            totals += density.reshape(*vectors.shape[:-1], -1).sum(axis=-1) if coordinate.shape else density
+        return values, totals
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         """One set of parameters from the prior."""

@@ -131,7 +131,7 @@ def test_unconstrained_density_has_mass_one_and_the_right_slope(name, parameters
     assert quad(lambda u: np.exp(at(u)[0]), *limits, limit=200)[0] == pytest.approx(1, rel=1e-5)
     assert at(0.4)[1][0] == pytest.approx((at(0.40001)[0] - at(0.39999)[0]) / 2e-5, rel=1e-5)
     assert space.pack(space.unpack(np.array([0.4]))) == pytest.approx([0.4])
-    assert space.unpack_each(np.array([[0.4]]))[1][0] == pytest.approx(at(0.4)[0])
+    assert space.unpack_with_prior(np.array([0.4]))[1] == pytest.approx(at(0.4)[0])
     each, densities = space.unpack_each(np.array([[0.4], [-0.3]]))
     assert densities == pytest.approx([at(0.4)[0], at(-0.3)[0]])
     assert space.pack(each[1]) == pytest.approx([-0.3])

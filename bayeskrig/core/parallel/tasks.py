@@ -3,6 +3,7 @@
 It runs here or on local processes. Dask is used only if the user has imported it and opened a client.
 """
 
+import gc
 import multiprocessing
 import pickle
 import signal
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, lru_cache, partial
 from html import escape
 from typing import Any
 
@@ -95,11 +96,23 @@ def _workers(size: int) -> Executor:
     return _WORKERS[size]
 
 
+@cache
+def _set_up_process() -> None:
+    """With psutil, loky takes a growth of 300 MB for a leak, and spends seconds on starting a new process.
+
+    Without it, loky collects garbage between tasks, which is quick once the imports are exempt.
+    """
+    from joblib.externals.loky import process_executor
+
+    vars(process_executor)["_USE_PSUTIL"] = False
+    gc.freeze()
+
+
 def start_processes(seconds: float, most: int) -> None:
     """Let the local processes that this much work will need do their imports meanwhile."""
     if active_client() is None and (size := processes(seconds, most)) > 1:
         for _ in range(size):
-            _workers(size).submit(reuse_freed_matrices)
+            _workers(size).submit(_set_up_process)
 
 
 class Shared:
@@ -117,6 +130,17 @@ class Shared:
         return self._copies[thread](*arguments)
 
 
+@lru_cache(maxsize=1)
+def _thawed(frozen: bytes) -> Any:
+    return pickle.loads(frozen)
+
+
+def _call_thawed(frozen: bytes, *arguments: Any) -> Any:
+    """A local process keeps the latest function, and what that caches, for its next task."""
+    _set_up_process()
+    return _thawed(frozen)(*arguments)
+
+
 class Pool:
     """Calls one function many times: on a client if given one, else on `size` processes, or on one thread."""
 
@@ -129,7 +153,7 @@ class Pool:
             self._shared = client.submit(Shared, freeze(function), pure=False)
             self._executor = client.get_executor(pure=False)
         elif size > 1:
-            self._shared, self._executor = Shared(freeze(function)), _workers(size)
+            self._shared, self._executor = partial(_call_thawed, freeze(function)), _workers(size)
         else:
             self._executor = ThreadPoolExecutor(1)
 
@@ -150,7 +174,7 @@ class Pool:
                 future.cancel()
 
 
-def bayeskrig_task(function: Shared, arguments: bytes, one_thread: bool) -> Any:
+def bayeskrig_task(function: Callable[..., Any], arguments: bytes, one_thread: bool) -> Any:
     """One call, in a worker. Dask shows the task under this name."""
     reuse_freed_matrices()
     with as_worker(), blas_threads() if one_thread else nullcontext():

@@ -114,7 +114,7 @@ def test_proposals_follow_a_density_that_moves():
     for centre in 0.1 * (np.arange(300) % 2):
         rises = np.diff([likelihood(centre, probe) for probe in probes])
         for _ in range(6):
-            block.move(partial(likelihood, centre), False, rng, rises)
+            block.move(partial(likelihood, centre), False, rng, rises.copy)
         errors.append((block.params["x"] - centre) / 0.01)
     assert stats.kstest(errors, "norm").pvalue > 0.01
 

@@ -100,7 +100,7 @@ def test_sampled_smoothing_has_one_prior_for_the_sampler_pymc_and_simulation(tru
     p, vector = draws[0], space.pack(draws[0])
     shape = stats.norm(0, term._spread(p)).logpdf(p["eof_shape"]).sum()
     rest = stats.norm.logpdf(np.log(p["eof_smoothing"])) + stats.expon(0, 0.5).logpdf(p["eof_variance"][0])
-    assert space.unpack_each(vector[None])[1][0] == pytest.approx(
+    assert space.unpack_with_prior(vector)[1] == pytest.approx(
         shape + rest + np.log(p["eof_variance"][0]), abs=1e-2
     )
     density, step = (

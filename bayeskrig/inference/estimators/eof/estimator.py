@@ -7,6 +7,8 @@ import numpy as np
 
 from bayeskrig.core.arrays import Observations
 from bayeskrig.core.errors import InputError, warn
+from bayeskrig.core.parallel.tasks import start_processes
+from bayeskrig.core.parallel.threads import is_small
 from bayeskrig.core.priors import Prior
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.estimators.eof import tuning
@@ -20,6 +22,8 @@ from bayeskrig.terms.eof.term import EOF
 _USUAL_RANK, _HIGHEST_RANK = 3, 10
 # Under the Vecchia approximation, the ECM and the cross-validation see at most this many sites.
 _PILOT = 400
+# Tuning takes at least this many seconds for each cube of the number of sites.
+_SECONDS = 1e-6
 
 
 def penalized_likelihood(
@@ -31,8 +35,11 @@ def penalized_likelihood(
         raise InputError('method="ecm" needs a bk.EOF() term in the field. Add one, or use method="reml".')
     problem = PenalizedLikelihood(covariance, observations, term, _pilot(covariance, observations, rng))
     _require_full_rank(problem)
+    given = isinstance(term.rank, int) and (term.rank == 0 or isinstance(term.smoothing, float))
+    if not given:
+        start_processes(_SECONDS * len(problem.basis) ** 3, _processes(problem, term))
     begun, stationary = time.perf_counter(), problem.stationary(THOROUGH)
-    if isinstance(term.rank, int) and (term.rank == 0 or isinstance(term.smoothing, float)):
+    if given and isinstance(term.rank, int):
         smoothing = max(_smoothings(term), default=1.0)
         fit = _fit(problem, stationary, term.rank, smoothing)
         estimate = _estimate(problem, fit, smoothing)
@@ -46,6 +53,11 @@ def penalized_likelihood(
             "add bk.Persistent() if the field lacks it."
         )
     return estimate
+
+
+def _processes(problem: PenalizedLikelihood, term: EOF) -> int:
+    """One for each smoothing. Large matrices keep the cores busy by themselves."""
+    return (len(_smoothings(term)) or tuning.MOST_SMOOTHINGS) if is_small(len(problem.basis)) else 1
 
 
 def _pilot(covariance: Covariance, observations: Observations, rng: np.random.Generator) -> Observations:
@@ -86,7 +98,7 @@ def _tuned(
     ranks, other = _with_time_folds(_ranks(term, folds), exact, problem, rng)
     given = _smoothings(term)
     smoothings = given or tuning.smoothing_grid(problem, stationary)
-    search = tuning.RankSearch(folds, other, stationary, smoothings, 2 * seconds)
+    search = tuning.RankSearch(folds, other, stationary, smoothings, 2 * seconds, _processes(problem, term))
     trials = _trials(search, term, ranks)
     while True:
         chosen = tuning.simplest(trials)

@@ -9,13 +9,12 @@ import pandas as pd
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parallel.tasks import pool_for
-from bayeskrig.core.parallel.threads import is_small
 from bayeskrig.inference.estimators.eof.folds import Fold
 from bayeskrig.inference.estimators.eof.problem import ROUGH, Candidate, PenalizedLikelihood
 
 # A candidate ties with the best if it is within this many standard errors of it, and this ratio.
 _TIE_ERRORS, _TIE_RATIO = 2.0, 1.1
-_MOST_SMOOTHINGS = 8
+MOST_SMOOTHINGS = 8
 # A component that has shrunk to zero changes the errors by less than this share.
 _NOTHING = 1e-4
 
@@ -54,7 +53,7 @@ def smoothing_grid(problem: PenalizedLikelihood, stationary: Candidate) -> list[
         return [1.0]
     top = np.round(np.log2(whitened.times * whitened.leading(1)[0][0] / stiffness[0]))
     bottom = min(np.round(np.log2(whitened.times / np.median(stiffness))), top - 4)
-    step = max(2, np.ceil((top - bottom) / (_MOST_SMOOTHINGS - 2)))
+    step = max(2, np.ceil((top - bottom) / (MOST_SMOOTHINGS - 2)))
     return (2.0 ** np.append(top + 8, np.arange(top, bottom - step / 2, -step))).tolist()
 
 
@@ -72,11 +71,11 @@ class RankSearch:
         stationary: Candidate,
         smoothings: Sequence[float],
         seconds: float,
+        most: int,
     ) -> None:
-        """`seconds` is about how long one core takes over a smoothing."""
+        """`seconds` is about how long one core takes over a smoothing, and `most` limits the processes."""
         every, count, self.smoothest = [*folds, *other], len(folds), max(smoothings)
-        # The folds travel before they have cached anything. Large matrices keep the cores busy by themselves.
-        most = len(smoothings) if is_small(len(every[0].problem.basis)) else 1
+        # The folds travel before they have cached anything.
         self._pool = pool_for(partial(_grow, every, count, self.smoothest), seconds * len(smoothings), most)
         fits = [fold.problem.stationary(ROUGH, stationary.params) for fold in every]
         self._latest = dict.fromkeys(sorted(smoothings, reverse=True), fits)
@@ -94,7 +93,8 @@ class RankSearch:
 
     def add_rank(self) -> None:
         tasks = list(self._latest.items())
-        for (smoothing, _), grown in zip(tasks, self._pool.map(tasks), strict=True):
+        # The roughest take longest, so they start first.
+        for (smoothing, _), grown in zip(tasks, list(self._pool.map(tasks[::-1]))[::-1], strict=True):
             if grown:
                 self._latest[smoothing], trial = grown
                 self.trials.append(trial)

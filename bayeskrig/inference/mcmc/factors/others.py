@@ -4,6 +4,7 @@ The scores and any persistent field are integrated out. With such a field, the t
 independent Gaussian samples: the cells' means, and the departures from them.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,7 +85,8 @@ class Others:
 
         if restart and (probes := self.block.start_at_mode(likelihood, rng)):
             self._probe([self._start | own for own in probes])
-        self.block.move(likelihood, tuning, rng, self._rises(samples, outside) if self._precisions else None)
+        rises = partial(self._rises, samples, outside) if self._precisions else None
+        self.block.move(likelihood, tuning, rng, rises)
         return self.block.params
 
     def _samples(self, loadings: Floats, table: Floats) -> list[_Sample]:

@@ -26,10 +26,12 @@ _FIRM = 25.0
 _LIMIT, _DIFFERENCE = 14.0, 5e-3
 # The distance between probes, in deviations, and the sum of squared slopes that Newton's step is worth.
 _PROBE, _TRUST = 1e-3, 20.0
+# A Newton's step with less variance than this, in squared deviations, does not repay its cost.
+_STILL = 0.5
 # The steps of a move for each parameter: while tuning, and at the most.
 _TUNING_STEPS, _MOST_STEPS = 0.6, 2.0
 # The tails begin this many standard deviations above the mean of the squared distance. The steps within them.
-_EDGE, _TAIL_STEPS, _TAIL_LENGTH = 3.0, 10, 0.4
+_EDGE, _TAIL_STEPS, _TAIL_LENGTH = 4.0, 8, 0.4
 
 
 class Recent[T]:
@@ -83,18 +85,24 @@ class Metropolis:
         self._at = self._position(self._warp(self._nuggets.forward(self.space.pack(params))))
 
     def move(
-        self, likelihood: Likelihood, tuning: bool, rng: np.random.Generator, rises: Floats | None = None
+        self,
+        likelihood: Likelihood,
+        tuning: bool,
+        rng: np.random.Generator,
+        rises: Callable[[], Floats] | None = None,
     ) -> None:
-        """`rises` are about those of the log likelihood, from the first probe to each of the others.
+        """`rises` gives about those of the log likelihood, from the first probe to each of the others.
 
         Their change since the probes were made gives Newton's step, by which the approximation follows the
         density. They must not depend on where the parameters now are.
         """
         if not (size := self.space.size):
             return
-        rises = np.zeros(size) if rises is None else rises
-        self._rises = rises if self._rises is None else self._rises
-        slopes = (rises - self._rises) / _PROBE
+        slopes = np.zeros(size)
+        if rises is not None and self._gains.any():
+            found = rises()
+            self._rises = found if self._rises is None else self._rises
+            slopes = (found - self._rises) / _PROBE
         mean = self._mean + self._axes @ (self._gains * slopes)
         self._value = _log_density(likelihood, self._at)
         for _ in range(int(max(self._steps, tuning * _TUNING_STEPS * size) + rng.random())):
@@ -160,6 +168,9 @@ class Metropolis:
         moves, changes = np.linalg.solve(self._axes, points.T).T, slopes - slopes.mean(axis=0)
         gains = ((moves * changes).sum(axis=0) + _TRUST * self._gains) / ((changes**2).sum(axis=0) + _TRUST)
         self._gains = np.clip(gains, 0, 1)
+        if (self._gains * slopes).var(axis=0).sum() < _STILL:
+            self._mean = self._mean + self._axes @ (self._gains * slopes.mean(axis=0))
+            self._gains = np.zeros(self.space.size)
         points = points - self._gains * slopes @ self._axes.T
         share = len(points) / (len(points) + 10 * self.space.size)
         self._mean = self._mean + share * (points.mean(axis=0) - self._mean)
@@ -175,8 +186,7 @@ class Metropolis:
     def _unpack(self, vector: Floats) -> _Position:
         """Of the logarithms themselves."""
         with np.errstate(all="ignore"):
-            (params,), (prior,) = self.space.unpack_each(self._nuggets.inverse(vector)[None])
-        return _Position(vector, params, prior)
+            return _Position(vector, *self.space.unpack_with_prior(self._nuggets.inverse(vector)))
 
     def _warp(self, vector: Floats) -> Floats:
         point = vector.copy()

@@ -10,7 +10,7 @@ If an error or another term hides the field, the field pins the centre, which th
 coefficients are drawn given each M, and do not feed back into it.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from bayeskrig.terms.random_effects.around import Around
 from bayeskrig.terms.random_effects.wishart import Centre, Replicates, Update
 
 # The independent draws that the Metropolis steps of a block are worth in a sweep. With fewer than `_CHEAP`
-# stations the posterior is less regular and a step costs little, so they are worth twice that.
+# stations the persistent terms' posterior is less regular and a step costs little, so theirs are worth twice.
 _EFFORT, _CHEAP = 0.6, 150
 
 
@@ -62,7 +62,7 @@ class Sweeper:
         self._persistent_root = Recent(lambda params: linalg.any_root(self._persistent(params)), others)
         self._within = Recent(self._new_within, term.parameters() + others * self._hidden)
         effort = _EFFORT * (1 + (len(station) < _CHEAP))
-        self.blocks = [Metropolis(block, start, effort) for block in (others + own * self._hidden, own)]
+        self.blocks = Metropolis(others + own * self._hidden, start, effort), Metropolis(own, start, _EFFORT)
         self._covariance = Recent(self._new_covariance, covariance.space.parameters)
         self.table = Table(solver, order, kernel_coefficients(solver, start), self._within(start))
         self._probes: _Probes | None = None
@@ -118,7 +118,7 @@ class Sweeper:
 
         if restart and (probes := block.start_at_mode(likelihood, self.rng)):
             self._probes = _Probes([self._centre(self.params | own) for own in probes])
-        block.move(likelihood, tuning, self.rng, self._probes.rises(field) if self._probes else None)
+        block.move(likelihood, tuning, self.rng, partial(self._probes.rises, field) if self._probes else None)
         self.params |= block.params
         return update(self.params)
 

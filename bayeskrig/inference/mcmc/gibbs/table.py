@@ -19,12 +19,18 @@ class Within:
 
     def __init__(self, matrix: Floats, root: Floats, whitener: Floats) -> None:
         self.matrix, self.root, self.whitener = matrix, root, np.asfortranarray(whitener)
-        self.log_determinant = linalg.log_determinant(root)
+        self.log_determinant, self._averaged = linalg.log_determinant(root), dict[int, Floats]()
 
     @classmethod
     def of(cls, matrix: Floats) -> "Within":
         root = linalg.cholesky(matrix)
         return cls(matrix, root, linalg.invert_triangle(root))
+
+    def averaged(self, times: int) -> Floats:
+        """A / T, which every proposal for the persistent terms needs."""
+        if times not in self._averaged:
+            self._averaged[times] = np.divide(self.matrix, times, order="C")
+        return self._averaged[times]
 
     def whiten(self, columns: Floats) -> Floats:
         return blas.dtrmm(1.0, self.whitener, columns, lower=True)
@@ -125,9 +131,7 @@ class TableCovariance:
 
     def __init__(self, within: Within, persistent: Floats, times: int) -> None:
         self.within, self.persistent, self.times = within, persistent, times
-        means = within.matrix * (1 / times)
-        means += persistent
-        self.root = linalg.cholesky(means)
+        self.root = linalg.cholesky(persistent + within.averaged(times))
         self.log_determinant = (times - 1) * within.log_determinant + linalg.log_determinant(self.root)
 
     def draw_persistent(self, residual: Floats, root: Floats, rng: np.random.Generator) -> Floats:
