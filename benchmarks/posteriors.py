@@ -244,7 +244,7 @@ class Run:
 
     def over_baseline(self, work: Callable[[Job], Figures], kind: str, seed: int) -> float:
         panels = PANELS[:1] if self.given.small else PANELS
-        baseline = sum(self(fit, f"baseline {panel}", 1)["seconds"] for panel in panels)
+        baseline = sum(self(fit, f"baseline {panel}", seed)["seconds"] for panel in panels)
         return sum(self(work, f"{kind} {panel}", seed)["seconds"] for panel in panels) / baseline
 
 

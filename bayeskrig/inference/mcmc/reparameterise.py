@@ -161,7 +161,7 @@ class Mirror:
         return gradient + (gradient @ self.directions.T * (derivatives - 1)) @ self.rows
 
 
-_NAMES = ("microscale_variance", "noise_variance")
+NUGGETS = ("microscale_variance", "noise_variance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,13 +185,13 @@ class TotalAndRatio:
         """The change if both variances range over the positive line, and otherwise the identity."""
         free = space.free
         names = np.repeat([p.name for p in free], [int(np.prod(p.shape)) for p in free])
-        priors = {p.name: p.prior for p in free if p.name in _NAMES and p.prior is not None}
+        priors = {p.name: p.prior for p in free if p.name in NUGGETS and p.prior is not None}
         supports = (prior.support for prior in priors.values())
-        ratio, total = (np.flatnonzero(names.astype(str) == name) for name in _NAMES)
+        ratio, total = (np.flatnonzero(names.astype(str) == name) for name in NUGGETS)
         bounded = any(np.any(lower != 0) or np.isfinite(upper).any() for lower, upper in supports)
         if len(priors) < 2 or bounded or len(ratio) != len(total):
             return cls(density, np.arange(0), np.arange(0), np.zeros(0), np.zeros(0))
-        offset = np.log(priors[_NAMES[0]].median / priors[_NAMES[1]].median)
+        offset = np.log(priors[NUGGETS[0]].median / priors[NUGGETS[1]].median)
         return cls(density, ratio, total, offset, np.logaddexp(start[total], start[ratio] + offset))
 
     def forward(self, vector: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.optimize import minimize
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Parameter, ParameterSpace, Params
-from bayeskrig.inference.mcmc.reparameterise import TotalAndRatio
+from bayeskrig.inference.mcmc.reparameterise import NUGGETS, TotalAndRatio
 
 type Likelihood = Callable[[Params], float]
 
@@ -18,8 +19,12 @@ type Likelihood = Callable[[Params], float]
 _TAILS = 6.0
 # The acceptance rate below which proposals become local, about the best for a random walk.
 _ACCEPTANCE = 0.3
-# The logarithm of a variance that may be zero has a long left tail. Its fourth root has none.
-_ROOT = 4.0
+# A proposal turns the point about the mean. Past a right angle it is over-relaxed, which lengthens the steps
+# of a parameter that the rest of the chain holds back.
+_WIDEST = 1.9
+# The logarithm of a variance that may be zero has a long left tail. Its fourth root has none, and still
+# trades off against a range in about a line. A nugget has no range, and its square root is more symmetric.
+_ROOT, _NUGGET_ROOT = 4.0, 2.0
 # With more curvature than this it is far from zero, and trades off against a range in a line of logarithms.
 _FIRM = 25.0
 # The limit of a logarithm or logit in the search for the mode, and the step of its finite differences.
@@ -31,7 +36,7 @@ _STILL = 0.5
 # The steps of a move for each parameter: while tuning, and at the most.
 _TUNING_STEPS, _MOST_STEPS = 0.6, 2.0
 # The tails begin this many standard deviations above the mean of the squared distance. The steps within them.
-_EDGE, _TAIL_STEPS, _TAIL_LENGTH = 4.0, 8, 0.4
+_EDGE, _TAIL_STEPS, _TAIL_ANGLE = 4.0, 8, 0.4
 
 
 class Recent[T]:
@@ -69,11 +74,13 @@ class Metropolis:
     def __init__(self, parameters: Sequence[Parameter], start: Params, effort: float) -> None:
         self.space = space = ParameterSpace(parameters)
         self._rooted = space.half_normal
+        nugget = [p.name.endswith(NUGGETS) for p in space.free for _ in range(prod(p.shape))]
+        self._roots = np.where(nugget, _NUGGET_ROOT, _ROOT)
         vector = space.pack_within(start, -_LIMIT, _LIMIT)
         self._nuggets = TotalAndRatio.of(_flat, space, vector)
         self.place(space.unpack(vector))
         self._mean, self._root = self._at.point, np.eye(space.size)
-        self._length, self._history = 1.0, list[tuple[Floats, Floats, float]]()
+        self._angle, self._history = _WIDEST, list[tuple[Floats, Floats, float]]()
         self._effort, self._steps = effort, 1.0
         self._axes, self._gains, self._rises = self._root, np.ones(space.size), None
 
@@ -106,23 +113,23 @@ class Metropolis:
         mean = self._mean + self._axes @ (self._gains * slopes)
         self._value = _log_density(likelihood, self._at)
         for _ in range(int(max(self._steps, tuning * _TUNING_STEPS * size) + rng.random())):
-            accepted = self._step(likelihood, mean, self._length, rng)
+            accepted = self._step(likelihood, mean, self._angle, rng)
             if tuning:
-                self._history.append((self._at.point, slopes, accepted * (1 - np.sqrt(1 - self._length**2))))
-                self._length = min(self._length * np.exp(0.1 * (accepted - _ACCEPTANCE)), 1.0)
+                self._history.append((self._at.point, slopes, accepted * min(1 - np.cos(self._angle), 1)))
+                self._angle = min(self._angle * np.exp(0.1 * (accepted - _ACCEPTANCE)), _WIDEST)
         # Long steps are refused far out in a tail. Short ones that stay in the tails keep the density too.
         if self._distance(self._at.point - mean) > (edge := size + _EDGE * np.sqrt(2 * size)):
             for _ in range(_TAIL_STEPS):
-                self._step(likelihood, mean, _TAIL_LENGTH, rng, edge)
+                self._step(likelihood, mean, _TAIL_ANGLE, rng, edge)
 
     def _step(
-        self, likelihood: Likelihood, mean: Floats, length: float, rng: np.random.Generator, edge: float = 0.0
+        self, likelihood: Likelihood, mean: Floats, angle: float, rng: np.random.Generator, edge: float = 0.0
     ) -> bool:
         """Whether a proposal was accepted, which must have a squared distance beyond `edge`."""
         offset, degrees = self._at.point - mean, _TAILS + len(mean)
         scale = (before := _TAILS + self._distance(offset)) / rng.chisquare(degrees)
-        shock = length * np.sqrt(scale) * self._root @ rng.standard_normal(len(mean))
-        offset = np.sqrt(1 - length**2) * offset + shock
+        shock = np.sin(angle) * np.sqrt(scale) * self._root @ rng.standard_normal(len(mean))
+        offset = np.cos(angle) * offset + shock
         if (after := _TAILS + self._distance(offset)) <= _TAILS + edge:
             return False
         value = _log_density(likelihood, proposal := self._position(mean + offset))
@@ -149,12 +156,12 @@ class Metropolis:
         values, vectors = np.linalg.eigh(hessian)
         self._rooted = free[-hessian.diagonal()[free] < _FIRM]
         self._mean, slope = self._warp(mode), np.ones(len(mode))
-        slope[self._rooted] = self._mean[self._rooted] / _ROOT
+        slope[self._rooted] = self._mean[self._rooted] / self._roots[self._rooted]
         # No posterior is much wider than the priors, whose standard deviations are about 1 or 2.
         self._root = slope[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.25))
         drawn = self._position(self._mean + self._root @ rng.standard_normal(len(mode)))
         self._at = drawn if _log_density(likelihood, drawn) > -np.inf else self._position(self._mean)
-        self._length, self._history = 1.0, []
+        self._angle, self._history = _WIDEST, []
         self._axes, self._gains, self._rises = self._root, np.ones(len(mode)), None
         return [self._position(self._mean + step).params for step in (0.0, *_PROBE * self._root.T)]
 
@@ -190,12 +197,12 @@ class Metropolis:
 
     def _warp(self, vector: Floats) -> Floats:
         point = vector.copy()
-        point[self._rooted] = np.exp(vector[self._rooted] / _ROOT)
+        point[self._rooted] = np.exp(vector[self._rooted] / self._roots[self._rooted])
         return point
 
     def _unwarp(self, point: Floats) -> Floats:
         vector = point.copy()
-        vector[self._rooted] = _ROOT * np.log(point[self._rooted])
+        vector[self._rooted] = self._roots[self._rooted] * np.log(point[self._rooted])
         return vector
 
     def _distance(self, offset: Floats) -> float:
