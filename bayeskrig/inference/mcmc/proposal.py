@@ -17,8 +17,8 @@ from bayeskrig.inference.mcmc.surrogate import Surrogate
 
 # The leaps of a transition, and about their length in the start's deviations.
 _LEAPS, _STEP = 3, 0.5
-# Draws that are made at once: few enough to stay in the processor's cache.
-_BATCH = 300
+# The coordinates of the draws that are made at once, and the fewest draws. They stay in the processor's cache.
+_BATCH, _FEWEST = 4000, 300
 # The surrogate errs most in the tails, where too few proposals do more harm than too many.
 _HEAT, _STAGES = 0.25, 50
 # The annealing reaches a long tail only from a wide start, which costs little in few dimensions.
@@ -71,8 +71,10 @@ class Proposal:
 
     def batches(self, expected: int, rng: np.random.Generator) -> Iterator[Draws]:
         """Draws without end, made as they are needed."""
+        most, left = max(_BATCH // len(self.centre), _FEWEST), 1.05 * expected
         while True:
-            yield self.draw(min(_BATCH, expected // 4 + 10), rng)
+            yield self.draw(count := min(most, int(max(left, expected / 10)) + 10), rng)
+            left -= count
 
     def following(self, surrogate: Surrogate, points: Floats) -> Self:
         """The proposal for another surrogate, which starts among these points."""

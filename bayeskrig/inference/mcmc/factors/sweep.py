@@ -21,7 +21,7 @@ from bayeskrig.kriging.engine import Kriging
 
 # The rounds of steps 2 and 3, and the repeats of step 3 in each. Patterns that come and go need more rounds.
 # Pinned ones are few, and cost little beside a kernel.
-_REPEATS, _REPEATS_IF_PINNED = (3, 1), (2, 3)
+_REPEATS, _REPEATS_IF_PINNED = (4, 1), (2, 3)
 
 
 class Sweeper:
