@@ -17,7 +17,7 @@ from bayeskrig.inference.mcmc.surrogate import Surrogate
 
 # The leaps of a transition, and about their length in the start's deviations.
 _LEAPS, _STEP = 3, 0.5
-# The coordinates of the draws that are made at once, and the fewest draws. They stay in the processor's cache.
+# The coordinates that are drawn at once, and the fewest draws. They stay in the processor's cache.
 _BATCH, _FEWEST = 4000, 300
 # The surrogate errs most in the tails, where too few proposals do more harm than too many.
 _HEAT, _STAGES = 0.25, 50

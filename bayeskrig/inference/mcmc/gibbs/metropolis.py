@@ -32,7 +32,7 @@ _LIMIT, _DIFFERENCE = 14.0, 5e-3
 # The distance between probes, in deviations, and the sum of squared slopes that Newton's step is worth.
 _PROBE, _TRUST = 1e-3, 20.0
 # A Newton's step with less variance than this, in squared deviations, does not repay its cost.
-_STILL = 0.5
+_STILL = 0.2
 # The steps of a move for each parameter: while tuning, and at the most.
 _TUNING_STEPS, _MOST_STEPS = 0.6, 2.0
 # The tails begin this many standard deviations above the mean of the squared distance. The steps within them.

@@ -28,7 +28,7 @@ from bayeskrig.terms.random_effects.wishart import Centre, Replicates, Update
 
 # The independent draws that the Metropolis steps of a block are worth in a sweep. With fewer than `_CHEAP`
 # stations the persistent terms' posterior is less regular and a step costs little, so theirs are worth twice.
-_EFFORT, _CHEAP = 0.6, 150
+_EFFORT, _CHEAP = 0.85, 150
 
 
 class _Probes:
