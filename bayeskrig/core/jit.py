@@ -6,9 +6,15 @@ from typing import Any
 from numba import njit
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compiled on first use, and cached if there is a folder that can be written."""
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return njit(function, cache=True, nogil=True, error_model="numpy")
+        return njit(function, cache=True, **options)
     except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy")
+        return njit(function, **options)
+
+
+def compiled_sums(function: Callable[..., Any]) -> Any:
+    """As `compiled`, but free to add in any order, which lets a sum use SIMD."""
+    return compiled(function, fastmath={"reassoc", "contract"})

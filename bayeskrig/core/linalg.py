@@ -5,7 +5,9 @@ from scipy.linalg import blas, lapack
 
 from bayeskrig.core.arrays import Floats
 
-_JITTERS = (1e-12, 1e-10, 1e-8, 1e-6)
+JITTERS = (1e-12, 1e-10, 1e-8, 1e-6)
+# A pivot below this share of its diagonal entry is lost in rounding error, and no better than a negative one.
+LEAST_PIVOT = 1e-13
 
 
 def cholesky(matrix: Floats) -> Floats:
@@ -16,12 +18,19 @@ def cholesky(matrix: Floats) -> Floats:
     if not matrix.size:
         return matrix
     root, failed = lapack.dpotrf(matrix.T, lower=True)
-    for jitter in _JITTERS:
-        # A pivot lost in rounding error is no better than a negative one.
-        if not failed and (root.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all():
+    for jitter in JITTERS:
+        if not failed and (root.diagonal() ** 2 > LEAST_PIVOT * matrix.diagonal()).all():
             return root
         root, failed = lapack.dpotrf(matrix.T + np.diag(jitter * matrix.diagonal()), lower=True)
     if failed or not np.isfinite(root.diagonal()).all():
+        raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
+    return root
+
+
+def strict_cholesky(matrix: Floats) -> Floats:
+    """The lower factor, with no help for a singular matrix."""
+    root, failed = lapack.dpotrf(matrix.T, lower=True)
+    if failed or not np.isfinite(root.trace()):
         raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
     return root
 
@@ -68,6 +77,14 @@ def whiten(root: Floats, columns: Floats, transposed: bool = False) -> Floats:
         # Solving for the transpose spares a copy, and is a third faster.
         return blas.dtrsm(1.0, root, columns.T, side=True, lower=True, trans_a=not transposed).T
     return lapack.dtrtrs(root, columns, lower=True, trans=transposed)[0]
+
+
+def draw_gaussian(precision: Floats, information: Floats, rng: np.random.Generator) -> Floats:
+    """A draw for each column of `information`, with the mean precision⁻¹ times that column."""
+    if not precision.size:
+        return information
+    root = cholesky(precision)
+    return whiten(root, whiten(root, information) + rng.standard_normal(information.shape), transposed=True)
 
 
 def any_root(matrix: Floats) -> Floats:

@@ -67,6 +67,12 @@ class Regression:
         sd = _PRIOR_WIDTH * np.sqrt(variance * self.size / count)[owner]
         return CoefficientPrior(self.basis, self.least_squares, shift, sd)
 
+    @cached_property
+    def _prior_form(self) -> tuple[Floats, Floats, float]:
+        """The prior's precision, that times its mean, and its share of the deviance at zero."""
+        mean, sd = self.prior.mean, self.prior.sd
+        return np.diag(sd**-2), mean / sd**2, np.sum((mean / sd) ** 2 + 2 * np.log(sd))
+
     def beta(self, shift: Floats) -> Floats:
         """The coefficients in the user's units."""
         return self.least_squares + self.basis @ shift
@@ -76,14 +82,14 @@ class Regression:
         precision, information = gram[1:, 1:], gram[1:, 0]
         deviance = log_determinant + gram[0, 0] + self.size * np.log(2 * np.pi)
         if criterion == "marginal" and self.rank:
-            mean, sd = self.prior.mean, self.prior.sd
-            precision, information = precision + np.diag(sd**-2), information + mean / sd**2
-            deviance += np.sum((mean / sd) ** 2 + 2 * np.log(sd))
+            own_precision, own_information, constant = self._prior_form
+            precision, information = precision + own_precision, information + own_information
+            deviance += constant
         root = invert_triangle(cholesky(precision)).T
         shift = root @ (root.T @ information)
         deviance -= information @ shift
         if criterion != "ml":
-            deviance -= 2 * np.log(np.diag(root)).sum()
+            deviance -= 2 * np.log(root.diagonal()).sum()
         if criterion == "reml":
             deviance -= self.rank * np.log(2 * np.pi) + 2 * self._log_scale
         return Coefficients(shift, root, -deviance / 2)

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.inference.estimators.eof.replicates import strict_cholesky
+from bayeskrig.core.linalg import strict_cholesky
 from bayeskrig.terms.bases.splines import SplineBasis
 
 RANKS = 4

@@ -29,7 +29,6 @@ from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.nugget import Microscale, Noise
 from bayeskrig.terms.random_effects.around import Around, around_of, count_stations
 from bayeskrig.terms.random_effects.stations import Stations
-from bayeskrig.terms.random_effects.wishart import Centre, Replicates, Update
 
 # The strengths that are tried, until one predicts worse than the last. The score is flat within a step.
 _STRENGTHS = (400.0, 160.0, 64.0, 25.0, 10.0, 4.0)
@@ -109,8 +108,13 @@ def _with_stations(
     return covariance, params | {p.name: p.value for p in covariance.noise.parameters()}, (note,)
 
 
-def _em(solver: PanelSolver, params: Params) -> tuple[dict[str, Any], Update, bool]:
-    """The weights and ratios of M, from those in `params` or else from the centre, with all else held."""
+def _em(solver: PanelSolver, params: Params) -> tuple[dict[str, Any], Any, bool]:
+    """The weights and ratios of M, from those in `params` or else from the centre, with all else held.
+
+    With them come the last `Update`, and whether EM converged.
+    """
+    from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
+
     term, times = around_of(solver.covariance), solver.panel.shape[1]
     centre, ratios = Centre(term.prior, term.centre_matrix(params)), term.departure_names[1]
     entries, residual = _entries(solver, term), kernel_coefficients(solver, params).residual

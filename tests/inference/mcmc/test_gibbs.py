@@ -18,7 +18,8 @@ from bayeskrig.inference.mcmc.gibbs.sweep import _Probes
 from bayeskrig.inference.mcmc.gibbs.table import Table, Within
 from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.pairs import Pairs
-from bayeskrig.terms.random_effects.wishart import Centre, InverseWishart, Replicates, Update
+from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
+from bayeskrig.terms.random_effects.wishart import InverseWishart
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 

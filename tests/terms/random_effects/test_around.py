@@ -13,7 +13,7 @@ import bayeskrig as bk
 from bayeskrig.data.targets import encode_targets
 from bayeskrig.results.storage import description
 from bayeskrig.terms.pairs import Pairs
-from bayeskrig.terms.random_effects import wishart
+from bayeskrig.terms.random_effects import conjugate, wishart
 from bayeskrig.terms.random_effects.around import around_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
@@ -67,7 +67,7 @@ def matrix_of(centre, weights, ratios):
 def test_the_prior_mean_is_the_kernel():
     rng, law = np.random.default_rng(0), prior(6, 2, 40.0)
     centre, ratios = (
-        wishart.Centre(law, kernel(6)),
+        conjugate.Centre(law, kernel(6)),
         stats.invgamma(law.alpha, scale=law.beta).rvs((8000, 6), rng),
     )
     draws = [matrix_of(centre, rng.standard_normal(law.present.sum()), each) for each in ratios]
@@ -79,7 +79,7 @@ def test_with_all_neighbours_and_one_strength_it_is_the_inverse_wishart(monkeypa
     law, values = prior(5, 4, 7.0), np.random.default_rng(0).standard_normal((5, 9))
     updates, expected, scatter = [], [], values @ values.T
     for centre in kernel(5), uneven(5):
-        updates.append(wishart.Update(wishart.Centre(law, centre), wishart.Replicates(law, values, 9)))
+        updates.append(conjugate.Update(conjugate.Centre(law, centre), conjugate.Replicates(law, values, 9)))
         mean = (7 * centre + scatter) / 16
         assert_allclose(matrix_of(updates[-1].centre, *updates[-1].estimate()), mean)
         # Bayes' rule at any one matrix gives the marginal likelihood.
@@ -212,7 +212,9 @@ def test_many_targets_have_the_variances_of_a_few(fit):
     many = pd.concat(
         [NEW, at(40), pd.DataFrame(np.random.default_rng(0).random((99, 2)), columns=["x", "y"])]
     )
-    assert_allclose(fit.predict(many)["sd"].isel(point=slice(5)), fit.predict(many[:5])["sd"])
+    together, alone = fit.predict(many)["sd"].isel(point=slice(5)), fit.predict(many[:5])["sd"]
+    # At a station the variance is zero, but for rounding.
+    assert_allclose(together**2, alone**2, atol=1e-14)
 
 
 def test_the_gradient_agrees_with_finite_differences(fit):

@@ -10,7 +10,6 @@ from scipy.optimize import lsq_linear
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
-from bayeskrig.inference.estimators.eof.replicates import strict_cholesky
 
 # From parameters θ on a logarithmic or similar scale to A = σ²(V + I) and σ².
 type RestFunction = Callable[[Floats], tuple[Floats, float]]
@@ -33,7 +32,7 @@ class Rest:
     @classmethod
     def at(cls, function: RestFunction, theta: Floats) -> Self:
         matrix, noise = function(theta)
-        root = strict_cholesky(matrix)
+        root = linalg.strict_cholesky(matrix)
         return cls(theta, matrix, noise, root, linalg.invert(root), linalg.log_determinant(root))
 
     def variances(self, loadings: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, orth
+from scipy.linalg import orth
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
@@ -44,7 +44,7 @@ class Replicates:
         -P_mm⁻¹ P_mo r_o (their section 6), so one factorisation of Σ serves every time.
         """
         sites, times, width = self.columns.shape
-        root = strict_cholesky(covariance)
+        root = linalg.strict_cholesky(covariance)
         precision, log_determinant = linalg.invert(root), times * linalg.log_determinant(root)
         weighted = (precision @ self.columns.reshape(sites, -1)).reshape(self.columns.shape)
         filled, scatter = self.columns.copy(), np.zeros(sites * sites)
@@ -67,13 +67,5 @@ def _invert_each(matrices: Floats) -> tuple[Floats, float]:
     if matrices.shape[1] <= SMALL_GAP:
         pivots = np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2)
         return np.linalg.inv(matrices), 2 * np.log(pivots).sum()
-    root = strict_cholesky(matrices[0])
+    root = linalg.strict_cholesky(matrices[0])
     return linalg.invert(root)[None], linalg.log_determinant(root)
-
-
-def strict_cholesky(matrix: Floats) -> Floats:
-    """The lower factor, with no help for a singular matrix, which a step must not reach."""
-    root, failed = lapack.dpotrf(matrix.T, lower=True)
-    if failed or not np.isfinite(root.trace()):
-        raise np.linalg.LinAlgError("the covariance matrix is not positive definite")
-    return root

@@ -1,6 +1,5 @@
 """Which models the sampler suits, and its chains."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -10,8 +9,7 @@ from bayeskrig.core.parameters import Parameter, Params
 from bayeskrig.core.priors import Prior
 from bayeskrig.inference.mcmc.chains import Chain, Settings, columns, run_each
 from bayeskrig.inference.mcmc.factors.layout import Layout, Projected
-from bayeskrig.inference.mcmc.factors.sweep import Sweeper
-from bayeskrig.inference.mcmc.gibbs.schedule import kept_sweeps
+from bayeskrig.inference.mcmc.gibbs.schedule import Begin, duration, kept_sweeps
 from bayeskrig.inference.mcmc.independence import Record
 from bayeskrig.kriging.marginal.base import Marginal
 from bayeskrig.kriging.solvers.low_rank import LowRankSolver
@@ -59,18 +57,17 @@ def _standard(entries: Parameter) -> bool:
 
 
 def run(layout: Layout, start: Params, record: Record, settings: Settings, rng: np.random.Generator) -> Chain:
-    sweeper = Sweeper(layout, start, np.random.default_rng(0))
-    begun = time.perf_counter()
-    sweeper.sweep(tuning=False)
-    seconds = (time.perf_counter() - begun) * settings.chains * (settings.draws + settings.tune)
-    return run_each(partial(_chain, layout, start, record, settings), settings, seconds, rng)
+    from bayeskrig.inference.mcmc.factors.sweep import Sweeper
+
+    begin = partial(Sweeper, layout, start)
+    return run_each(partial(_chain, begin, record, settings), settings, duration(begin, settings), rng)
 
 
 def _chain(
-    layout: Layout, start: Params, record: Record, settings: Settings, seed: int, progress: ChainProgress
+    begin: Begin, record: Record, settings: Settings, seed: int, progress: ChainProgress
 ) -> Chain | None:
     rng = np.random.default_rng(seed)
-    sweeper, results, statistics = Sweeper(layout, start, rng), [], []
+    sweeper, results, statistics = begin(rng), [], []
     for _ in kept_sweeps(sweeper, settings, progress):
         results.append(record(sweeper.kriging, rng, sweeper.scores()))
         statistics.append({"log_marginal_likelihood": sweeper.kriging.coefficients.log_likelihood})

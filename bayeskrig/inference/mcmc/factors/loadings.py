@@ -13,17 +13,11 @@ Meng, 2011).
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Parameter
-
-# Below this, a score's variance given the data is rounding error.
-_LEAST_VARIANCE = 1e-14
-# A new column lands beyond its conditional mean, by this share of the old one's distance (Adler, 1981).
-# That lengthens the steps of a pattern that its scores hold back.
-_OVERSHOOT = 0.85
+from bayeskrig.inference.mcmc.factors.columns import draw_column, put_back, take_out
 
 
 class Levels(NamedTuple):
@@ -58,22 +52,19 @@ class Loadings:
         size, width = len(self.matrix), len(products)
         self._draw_variances(products[:size, :size], products[:size, width:], rng)
         # From here on the patterns are part of A. Each in turn is taken out, drawn, and put back.
-        scaled, change = self.scaled, np.zeros(width - size)
+        scaled, values = self.scaled, np.zeros(width)
         rows = scaled.T @ products[:size]
         rows = linalg.whiten(linalg.cholesky(rows[:, :size] @ scaled + self._identity), rows)
-        products = products - rows[:, :width].T @ rows
-        noise = rng.standard_normal((len(self.variance), products.shape[1] - width))
-        for k, (sd, column) in enumerate(zip(np.sqrt(self.variance), scaled.T, strict=True)):
-            row = column @ products[:size]
-            variance = max(1 - float(row[:size] @ column), _LEAST_VARIANCE)
-            scores = row[width:] - (row[size:width] * change) @ prior.profiles + variance**0.5 * noise[k]
-            _add_square(products, row, 1 / variance)
+        products, levels = products - rows[:, :width].T @ rows, tuple(prior)
+        for k, noise in enumerate(rng.standard_normal((len(self.variance), products.shape[1]))):
+            sd, values[:size] = self.variance[k] ** 0.5, self.matrix[:, k]
+            scores = take_out(products, sd * values[:size], values[size:], prior.profiles, noise[width:])
             if self._pinned:
                 sd = self._draw_diagonal(k, products, scores, prior, rng)
-            change = self._draw_column(k, products, sd * scores, change, prior, rng)
-            row = (column := sd * self.matrix[:, k]) @ products[:size]
-            _add_square(products, row, -1 / (1 + row[:size] @ column))
-        return change
+            draw_column(products, values, sd * scores, levels, k, self._pinned, noise)
+            self.matrix[:, k] = values[:size]
+            put_back(products, sd * values[:size])
+        return values[size:]
 
     def _draw_diagonal(
         self, k: int, products: Floats, scores: Floats, prior: Levels, rng: np.random.Generator
@@ -104,34 +95,9 @@ class Loadings:
             self.variance, self.matrix[k + 1 :, k] = new, below / np.sqrt(new[k])
         return np.sqrt(self.variance[k])
 
-    def _draw_column(
-        self,
-        k: int,
-        products: Floats,
-        scores: Floats,
-        change: Floats,
-        prior: Levels,
-        rng: np.random.Generator,
-    ) -> Floats:
-        """The k-th column of G, from its diagonal down, and δ, given that column's scaled scores."""
-        size, width = len(self.matrix), len(products)
-        free, gram, data = size - k, products[k:, k:width], products[k:, width:]
-        joint, information = gram * (scores @ scores), data @ scores
-        np.multiply(gram[:free, free:], prior.profiles @ scores, out=joint[:free, free:])
-        joint[free:, free:] = gram[free:, free:] * (prior.profiles @ prior.profiles.T) + prior.precision
-        joint.ravel()[: free * len(joint) : len(joint) + 1] += 1
-        information[free:] = np.vecdot(data[free:], prior.profiles) + prior.information
-        if self._pinned:
-            joint, information = joint[1:, 1:], information[1:] - joint[0, 1:] * self.matrix[k, k]
-        # The step for a pinned diagonal has integrated δ out, so there is no old value to start from.
-        old = None if self._pinned else np.concatenate([self.matrix[k:, k], change])
-        drawn = gaussian(joint, information, rng, old)
-        self.matrix[k + self._pinned :, k] = drawn[: free - self._pinned]
-        return drawn[free - self._pinned :]
-
     def _draw_variances(self, gram: Floats, data: Floats, rng: np.random.Generator) -> None:
         scaled = self.scaled
-        scores = gaussian(scaled.T @ gram @ scaled + self._identity, scaled.T @ data, rng)
+        scores = linalg.draw_gaussian(scaled.T @ gram @ scaled + self._identity, scaled.T @ data, rng)
         self._scale(scores, rng)
         matrix = self.matrix
         self._draw_amplitudes(
@@ -156,7 +122,8 @@ class Loadings:
 
     def _draw_amplitudes(self, precision: Floats, information: Floats, rng: np.random.Generator) -> None:
         """The likelihood is Gaussian in √v, whose sign the scores can take over."""
-        new = gaussian(precision + np.diag(self._precision), information + self._precision * self._mean, rng)
+        information = information + self._precision * self._mean
+        new = linalg.draw_gaussian(precision + np.diag(self._precision), information, rng)
         if (new <= 0).any() and not self._signed:
             return
         both = np.array([np.abs(new), np.sqrt(self.variance)])
@@ -169,25 +136,3 @@ class Loadings:
         if (inside := (lower < variance) & (variance < upper)).all():
             return self._prior.log_density(variance)[0]
         return np.where(inside, self._log_prior(np.where(inside, variance, self._prior.median)), -np.inf)
-
-
-def _add_square(products: Floats, row: Floats, weight: float) -> None:
-    blas.dger(weight, row, row[: len(products)], a=products.T, overwrite_a=True)
-
-
-def gaussian(
-    precision: Floats, information: Floats, rng: np.random.Generator, old: Floats | None = None
-) -> Floats:
-    """A draw with the mean precision⁻¹ `information`, from the upper triangle of the precision.
-
-    It is over-relaxed from any `old` draw.
-    """
-    if not precision.size:
-        return information
-    root, failed = lapack.dpotrf(precision.T, lower=True, clean=False)
-    root = linalg.cholesky(precision) if failed else root
-    white, noise = linalg.whiten(root, information), rng.standard_normal(information.shape)
-    if old is None:
-        return linalg.whiten(root, white + noise, transposed=True)
-    white = (1 + _OVERSHOOT) * white + (1 - _OVERSHOOT**2) ** 0.5 * noise
-    return linalg.whiten(root, white, transposed=True) - _OVERSHOOT * old

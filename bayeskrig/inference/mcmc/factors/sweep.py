@@ -14,7 +14,7 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.factors.layout import Layout
-from bayeskrig.inference.mcmc.factors.loadings import Levels, Loadings, gaussian
+from bayeskrig.inference.mcmc.factors.loadings import Levels, Loadings
 from bayeskrig.inference.mcmc.factors.others import Others
 from bayeskrig.inference.mcmc.gibbs.metropolis import Recent
 from bayeskrig.kriging.engine import Kriging
@@ -37,14 +37,14 @@ class Sweeper:
         declared = next(p for p in space.free if p.name == factors.variance)
         self.loadings = Loadings(matrix, variance, declared, factors.diagonal is not None)
         self._rest, self._persistent = others.rest, others.persistent
-        self._weighted = Recent(self._weigh, others.block.space.free)
+        self._weighted = Recent(lambda _: self._weigh(), others.block.space.free)
         self._krige()
         regression = layout.solver.regression
         prior = regression.integrate(np.zeros((regression.rank + 1,) * 2), 0.0, "marginal")
         whitener = np.linalg.inv(prior.root)
         root = whitener @ layout.directions
         self._pull = root.T @ whitener
-        self._prior = Levels(layout.profiles, root.T @ root, self._pull @ prior.shift)
+        self._prior = Levels(np.ascontiguousarray(layout.profiles), root.T @ root, self._pull @ prior.shift)
 
     def sweep(self, tuning: bool, restart: bool = False) -> None:
         """`restart` first moves the other parameters to about their mode."""
@@ -65,7 +65,7 @@ class Sweeper:
             return {}
         white, fresh = self._whiten(self._loadings()), self._whiten_fresh(self._table[0])
         precision = white.T @ white + np.eye(white.shape[1])
-        return {self.layout.term.name: gaussian(precision, white.T @ fresh, self.rng)}
+        return {self.layout.term.name: linalg.draw_gaussian(precision, white.T @ fresh, self.rng)}
 
     def adapt(self) -> None:
         self._others.block.adapt()
@@ -95,10 +95,9 @@ class Sweeper:
             moved += change
         return table - (layout.design * moved) @ layout.profiles, shift + layout.directions @ moved
 
-    def _weigh(self, params: Params) -> tuple[Floats, Floats]:
+    def _weigh(self) -> tuple[Floats, Floats]:
         """F whitened by A, and F'A⁻¹F, for F the basis beside the design's functions of the cells."""
-        functions = np.hstack([self.layout.basis, self.layout.design])
-        white = linalg.whiten(self._others.roots(params)[0], functions)
+        white = self._whiten(np.hstack([self.layout.basis, self.layout.design]))
         return white, white.T @ white
 
     def _levels(self, shift: Floats) -> Levels:

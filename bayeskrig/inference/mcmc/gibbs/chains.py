@@ -1,6 +1,5 @@
 """The chains of the Gibbs sampler."""
 
-import time
 from functools import partial
 from typing import Any
 
@@ -9,8 +8,7 @@ import numpy as np
 from bayeskrig.core.parallel.progress import ChainProgress
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.chains import Chain, Settings, columns, run_each
-from bayeskrig.inference.mcmc.gibbs.schedule import kept_sweeps
-from bayeskrig.inference.mcmc.gibbs.sweep import Sweeper
+from bayeskrig.inference.mcmc.gibbs.schedule import Begin, duration, kept_sweeps
 from bayeskrig.kriging.solvers.base import Solver
 from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.random_effects.around import around_of
@@ -29,20 +27,17 @@ def suits(solver: Solver) -> bool:
 
 def run(solver: Any, start: Params, settings: Settings, rng: np.random.Generator) -> Chain:
     """The reported quantities of every draw, and the free parameters of those that are `kept`."""
-    sweeper = Sweeper(solver, around_of(solver.covariance), start, np.random.default_rng(0))
-    begun = time.perf_counter()
-    sweeper.sweep(tuning=False)
-    seconds = (time.perf_counter() - begun) * settings.chains * (settings.draws + settings.tune)
+    from bayeskrig.inference.mcmc.gibbs.sweep import Sweeper
+
+    begin = partial(Sweeper, solver, around_of(solver.covariance), start)
     kept = int(np.clip(_NUMBERS // solver.covariance.space.size, _FEWEST, _MOST))
     stride = int(np.clip(settings.chains * settings.draws // kept, 1, settings.draws))
-    return run_each(partial(_chain, solver, start, settings, stride), settings, seconds, rng)
+    return run_each(partial(_chain, begin, settings, stride), settings, duration(begin, settings), rng)
 
 
-def _chain(
-    solver: PanelSolver, start: Params, settings: Settings, stride: int, seed: int, progress: ChainProgress
-) -> Chain | None:
-    covariance = solver.covariance
-    sweeper = Sweeper(solver, around_of(covariance), start, np.random.default_rng(seed))
+def _chain(begin: Begin, settings: Settings, stride: int, seed: int, progress: ChainProgress) -> Chain | None:
+    sweeper = begin(np.random.default_rng(seed))
+    covariance = sweeper.solver.covariance
     reported, free = list[dict[str, Any]](), list[dict[str, Any]]()
     for count in kept_sweeps(sweeper, settings, progress):
         found = {name: quantity.value for name, quantity in covariance.report(sweeper.params).items()}

@@ -40,17 +40,21 @@ _EDGE, _TAIL_STEPS, _TAIL_ANGLE = 4.0, 8, 0.4
 
 
 class Recent[T]:
-    """A function of some parameters that keeps its last results, of which one is usually the current one."""
+    """A function of some parameters that keeps its last results, of which one is usually the current one.
+
+    It knows values by their identity, so they must not be changed in place.
+    """
 
     def __init__(self, function: Callable[[Params], T], parameters: Sequence[Parameter]) -> None:
         self._function, self._names = function, [p.name for p in parameters if p.free]
-        self._kept: dict[bytes, T] = {}
+        self._kept: dict[tuple[int, ...], tuple[T, list[Any]]] = {}
 
     def __call__(self, params: Params) -> T:
-        key = b"".join(np.asarray(params[name]).tobytes() for name in self._names)
-        result = self._kept.pop(key) if key in self._kept else self._function(params)
-        self._kept = dict([*self._kept.items(), (key, result)][-3:])
-        return result
+        key = tuple(map(id, values := [params[name] for name in self._names]))
+        self._kept[key] = found = self._kept.pop(key, None) or (self._function(params), values)
+        if len(self._kept) > 3:
+            del self._kept[next(iter(self._kept))]
+        return found[0]
 
 
 class _Position(NamedTuple):

@@ -1,7 +1,10 @@
 """The sweeps of a Gibbs chain: when it looks for the mode, when it adapts, and when it keeps a draw."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from timeit import repeat
+from typing import Any, Protocol
+
+import numpy as np
 
 from bayeskrig.core.parallel.progress import ChainProgress
 from bayeskrig.inference.mcmc.chains import Settings
@@ -14,6 +17,17 @@ class Sweeps(Protocol):
     def sweep(self, tuning: bool, restart: bool = False) -> None: ...
 
     def adapt(self) -> None: ...
+
+
+# Makes the `Sweeps` of a chain at its start.
+type Begin = Callable[[np.random.Generator], Any]
+
+
+def duration(begin: Begin, settings: Settings) -> float:
+    """About the seconds that one core would take over the chains. A first sweep also loads compiled code."""
+    sweeper = begin(np.random.default_rng(0))
+    each = min(repeat(lambda: sweeper.sweep(tuning=False), number=1, repeat=2))
+    return each * settings.chains * (settings.draws + settings.tune)
 
 
 def kept_sweeps(sweeper: Sweeps, settings: Settings, progress: ChainProgress) -> Iterator[int]:

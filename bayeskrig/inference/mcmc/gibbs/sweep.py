@@ -24,7 +24,7 @@ from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.covariance import total
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.random_effects.around import Around
-from bayeskrig.terms.random_effects.wishart import Centre, Replicates, Update
+from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
 
 # The independent draws that the Metropolis steps of a block are worth in a sweep. With fewer than `_CHEAP`
 # stations the persistent terms' posterior is less regular and a step costs little, so theirs are worth twice.

@@ -4,14 +4,18 @@ With A the covariance within a time and P that of the persistent terms, the cell
 the covariance P + A / T, and the departures from those means depend on A alone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import bandwidth, blas, lapack
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
+from bayeskrig.core.compiled_linalg import draw_gaussian, upper_cholesky
+from bayeskrig.core.jit import compiled
 from bayeskrig.kriging.regression import Coefficients
 from bayeskrig.kriging.solvers.panel import PanelSolver
-from bayeskrig.kriging.solvers.replicates import SMALL_GAP, SharedPrecision, gaps_of, in_batches
+from bayeskrig.kriging.solvers.replicates import SharedPrecision, gaps_of
 
 
 class Within:
@@ -39,6 +43,22 @@ class Within:
         return blas.dtrmm(1.0, self.whitener, self.whiten(columns), lower=True, trans_a=True)
 
 
+class _Gaps(NamedTuple):
+    """The missing entries, time by time. The times that miss the same cells are `alike`, up to an end."""
+
+    cells: Integers
+    times: Integers
+    ends: Integers
+    alike: Integers
+
+    @classmethod
+    def of(cls, gaps: list[tuple[Integers, Integers]]) -> "_Gaps":
+        entries = [np.reshape(np.meshgrid(cells, times), (2, -1)) for cells, times in gaps]
+        ends, alike = np.cumsum([part.shape[1] for part in entries]), [len(times) for _, times in gaps]
+        cells, times = np.hstack(entries)
+        return cls(cells, times, ends, np.array(alike))
+
+
 class Table:
     """The `residual` about the coefficients `held`, as cells × times with values in the gaps."""
 
@@ -59,9 +79,7 @@ class Table:
         self._seen = seen[self._sparse, :, 0]
         self._departures = np.asfortranarray(data - self._means[:, None])
         self._gram: tuple[Within, Floats] | None = None
-        self._gaps = [
-            ((at, times), at[:, :, None] * len(seen) + at[:, None]) for times, at in in_batches(missing)
-        ]
+        self._gaps = _Gaps.of(gaps) if gaps else None
 
     def shift(
         self, within: Within, persistent_root: Floats, field: Floats, rng: np.random.Generator
@@ -76,22 +94,20 @@ class Table:
         own = np.zeros((len(field), len(cells)))
         own[cells, np.arange(len(cells))] = 1
         prior, white = linalg.solve(persistent_root, own), within.whitener[:, cells]
-        root = linalg.cholesky(prior[cells] + white.T @ white * (seen @ seen.T))
         slope = np.vecdot(seen, white.T @ within.whiten(self.residual - field[:, None])) - field @ prior
-        shock = linalg.whiten(root, slope) + rng.standard_normal(len(cells))
-        change = linalg.whiten(root, shock, transposed=True)
+        change = linalg.draw_gaussian(prior[cells] + white.T @ white * (seen @ seen.T), slope, rng)
         self.residual[cells] += (1 - seen) * change[:, None]
         return field + own @ change
 
     def refill(self, within: Within, field: Floats, rng: np.random.Generator) -> None:
         """Draw the gaps anew, given the persistent `field`."""
-        if not self._gaps:
+        if self._gaps is None:
             return
-        # The upper triangle of A⁻¹. Each gap's cells ascend, so its block is one too.
+        cells, times, ends, alike = self._gaps
         precision = lapack.dlauum(within.whitener, lower=True)[0].T
-        slope = within.solve(self.residual - field[:, None])
-        for place, blocks in self._gaps:
-            self.residual[place] += _gaussian(precision, blocks, -slope[place], rng)
+        change = within.solve(field[:, None] - self.residual)[cells, times]
+        _draw_gaps(precision, cells, ends, alike, change, rng.standard_normal(len(cells)))
+        self.residual[cells, times] += change
         values = self.residual + self._trend
         self._means[:, 0] = values.mean(axis=1)
         self._departures[:, :, 0], self._gram = values - self._means[:, :1], None
@@ -110,15 +126,23 @@ class Table:
         )
 
 
-def _gaussian(precision: Floats, blocks: Integers, information: Floats, rng: np.random.Generator) -> Floats:
-    """A draw for each row of `information`, whose precision is a block of this upper triangle."""
-    noise = rng.standard_normal(information.shape)
-    if blocks.shape[1] > SMALL_GAP:
-        root = linalg.cholesky(precision.take(blocks[0]))
-        return linalg.whiten(root, linalg.whiten(root, information.T) + noise.T, transposed=True).T
-    precisions = precision.take(np.minimum(blocks, blocks.mT))
-    shock = np.matvec(np.linalg.cholesky(precisions), noise) + information
-    return np.linalg.solve(precisions, shock[..., None])[..., 0]
+@compiled
+def _draw_gaps(
+    precision: Floats, cells: Integers, ends: Integers, alike: Integers, information: Floats, noise: Floats
+) -> None:
+    """Turn the `information` of each time's gaps into a draw, given the upper triangle of A⁻¹."""
+    start = 0
+    for which, end in enumerate(ends):
+        size = (end - start) // alike[which]
+        gaps, block = cells[start : start + size], np.empty((size, size))
+        for i in range(size):
+            row = precision[gaps[i]]
+            for j in range(i, size):
+                block[i, j] = row[gaps[j]]
+        root = upper_cholesky(block)
+        for at in range(start, end, size):
+            draw_gaussian(root, information[at : at + size], noise[at:])
+        start = end
 
 
 def _is_cholesky(root: Floats) -> bool:
