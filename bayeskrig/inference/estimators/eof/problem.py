@@ -214,7 +214,7 @@ class PenalizedLikelihood:
                 Candidate(found.weights, earlier.params | self.space.unpack(found.theta)), smoothing
             )
         params = earlier.params | self.space.unpack(self.ecm.loosen(found).theta)
-        return self._descend(Candidate(found.weights, params), smoothing, effort)
+        return self._descend(Candidate(found.weights, params), smoothing, effort, ceiling)
 
     def _assessed(self, candidate: Candidate, smoothing: float) -> Candidate:
         """The candidate with the true objective as its history."""
@@ -225,8 +225,11 @@ class PenalizedLikelihood:
         constant = len(self.observations) * np.log(2 * np.pi)
         return replace(candidate, history=(float(deviance + smoothing * penalty - constant),))
 
-    def _descend(self, start: Candidate, smoothing: float, effort: Effort) -> Candidate:
-        """L-BFGS on the objective itself, with each weight in units that give it a moderate curvature."""
+    def _descend(self, start: Candidate, smoothing: float, effort: Effort, ceiling: float) -> Candidate:
+        """L-BFGS on the objective itself, with each weight in units that give it a moderate curvature.
+
+        It gives up once the sum of the squared weights rises past `ceiling`.
+        """
         key, unit = self.term.key("weights"), self._units(start, smoothing)
         space = ParameterSpace(
             [*self.others.space.parameters, Parameter(key, Prior("Normal"), shape=unit.shape)]
@@ -237,11 +240,14 @@ class PenalizedLikelihood:
             penalty = smoothing * (self.roughness @ weights**2 / self.variances(params, weights)).sum()
             return 2 * self.solver.log_likelihood({**params, key: weights}, "ml") - penalty
 
+        def inflated(params: Params) -> bool:
+            return ((unit * params.get(key, 0.0)) ** 2).sum() > max(ceiling, (start.weights**2).sum())
+
         first = start.params | {key: start.weights / unit}
         # On large tables, rotations of the components creep on for thousands of steps that gain nothing.
         precision = max(effort.precision, (_PRECISION_A_VALUE * len(self.observations)) ** 2)
         params, value, converged = maximise(
-            gain, space, first, iterations=effort.iterations, precision=precision
+            gain, space, first, iterations=effort.iterations, precision=precision, hopeless=inflated
         )
         constant = len(self.observations) * np.log(2 * np.pi)
         history = (-float(gain(first)) - constant, -value - constant)
