@@ -62,7 +62,7 @@ def draw_gaussian(root: Floats, information: Floats, noise: Floats) -> None:
 
 @compiled
 def cholesky_each(stack: Floats) -> Floats:
-    """The lower factors, in place of the lower triangles. In Fortran's order the matrices share SIMD lanes."""
+    """The lower factors, in place of the lower triangles. Fortran's order lets it use SIMD."""
     count, size, sound = len(stack), stack.shape[1], True
     for i in range(size):
         for j in range(i + 1):

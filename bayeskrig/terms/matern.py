@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln, kve
 
 from bayeskrig.core.autodiff import Array, is_constant, primitive
+from bayeskrig.core.decay import decay
 
 # Bessel functions are slow, so a large array is interpolated between these values of log(x), to 1e-9.
 _NODES = np.linspace(-24.0, 6.0, 2048)
@@ -15,8 +16,7 @@ _STEP = _NODES[1] - _NODES[0]
 def matern(x: Array, nu: Array) -> Array:
     """2^(1-ν) x^ν K_ν(x) / Γ(ν), at distances x in units of the range."""
     if is_constant(nu) and nu in (0.5, 1.5, 2.5):
-        decay = np.exp(-x)
-        return decay if nu == 0.5 else decay * (1 + x if nu == 1.5 else 1 + x + x * x / 3)
+        return decay(x) if nu == 0.5 else decay(x) * (1 + x if nu == 1.5 else 1 + x + x * x / 3)
     return _matern(x, nu)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array, is_constant
+from bayeskrig.core.decay import decay
 from bayeskrig.core.parameters import REAL, UNIT, Parameter, Params, Setting, declare
 from bayeskrig.core.priors import Prior
 from bayeskrig.terms import anisotropy
@@ -200,7 +201,7 @@ class Exponential(Kernel):
     scale_mixture: ClassVar[bool] = True
 
     def profile(self, params: Params, x: Array) -> Array:
-        return np.exp(-x)
+        return decay(x)
 
 
 @dataclass(frozen=True, repr=False)
@@ -242,7 +243,7 @@ class Gaussian(Kernel):
     scale_mixture: ClassVar[bool] = True
 
     def profile(self, params: Params, x: Array) -> Array:
-        return np.exp(-(x * x))
+        return decay(x * x)
 
 
 @dataclass(frozen=True, repr=False)

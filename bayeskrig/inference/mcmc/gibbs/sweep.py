@@ -16,6 +16,7 @@ import numpy as np
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
+from bayeskrig.core.decay import compiled_decay
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.estimators.shrinkage import kernel_coefficients
 from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent
@@ -76,6 +77,7 @@ class Sweeper:
             known and len(self._station) == len(self.term.stations) and not self._rest(self.params).any()
         )
 
+    @compiled_decay()
     def sweep(self, tuning: bool, restart: bool = False) -> None:
         """`restart` first moves each block of parameters to about its mode."""
         self._move_others(tuning, restart)

@@ -1,8 +1,8 @@
 """Many small regressions at once, compiled and without the GIL.
 
 A block is the covariance [[K, c], [c', k]] of some neighbours followed by one value. Its packed lower
-triangle is `values[entries[block]]`. The regression has weights b = K⁻¹c and leaves the variance k - c'b.
-Blocks are too small for LAPACK, so several are factorised in step, one in each SIMD lane.
+triangle is `values[entries[group, :, lane]]`. The regression has weights b = K⁻¹c and leaves the variance
+k - c'b. Blocks are too small for LAPACK, so those of a group are factorised in step, one in each SIMD lane.
 
 Rows of `LANES` numbers are handled as SIMD vectors. Numba cannot prove that two rows of one array are
 distinct, so its own loops would keep the sum in memory.
@@ -42,20 +42,39 @@ def _arrays(signature: Any, args: Any) -> list[tuple[Any, Any]]:
     return [pair for pair in zip(signature.args, args, strict=True) if isinstance(pair[0], types.Array)]
 
 
+def _differences(builder: Any, starts: list[Any], lefts: list[Any], right: Any, count: Any) -> list[Any]:
+    """Each start, less Σ left[k] * right[k] over k below `count`."""
+    totals = [cgutils.alloca_once_value(builder, builder.load(start, align=8)) for start in starts]
+    with cgutils.for_range(builder, count) as loop:
+        shared, *own = (builder.load(builder.gep(row, [loop.index]), align=8) for row in (right, *lefts))
+        for total, factor in zip(totals, own, strict=True):
+            product = builder.fmul(factor, shared, flags=["contract"])
+            builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
+    return list(map(builder.load, totals))
+
+
 @_inline
 def subtract_products(_: Any, out: Any, at: Any, a: Any, i: Any, b: Any, j: Any, count: Any) -> Any:
     """out[at] -= Σ a[i + k] * b[j + k], over k below `count`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target, *factors = _rows(context, builder, signature, args)
-        total = cgutils.alloca_once_value(builder, builder.load(target, align=8))
-        with cgutils.for_range(builder, args[-1]) as loop:
-            left, right = (builder.load(builder.gep(row, [loop.index]), align=8) for row in factors)
-            product = builder.fmul(left, right, flags=["contract"])
-            builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
-        builder.store(builder.load(total), target, align=8)
+        target, left, right = _rows(context, builder, signature, args)
+        builder.store(_differences(builder, [target], [left], right, args[-1])[0], target, align=8)
 
     return types.void(out, types.intp, a, types.intp, b, types.intp, types.intp), generate
+
+
+@_inline
+def eliminate_twice(_: Any, a: Any, i: Any, b: Any, j: Any, above: Any, at: Any, column: Any) -> Any:
+    """This column of the rows of a Cholesky factor that start at a[i] and b[j], from its row above[at]."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        *rows, other = _rows(context, builder, signature, args)
+        *targets, pivot = (builder.gep(row, [args[-1]]) for row in (*rows, other))
+        for target, left in zip(targets, _differences(builder, targets, rows, other, args[-1]), strict=True):
+            builder.store(builder.fmul(left, builder.load(pivot, align=8)), target, align=8)
+
+    return types.void(a, types.intp, b, types.intp, above, types.intp, types.intp), generate
 
 
 @_inline
@@ -79,19 +98,23 @@ def _workspace(rows: int) -> Floats:
 
 
 @compiled
-def _factorise(values: Floats, entries: Entries, start: int, root: Floats, pivots: Floats) -> None:
-    """Cholesky factors of the blocks from `start` on, with the diagonal inverted, and its squares."""
-    for i in range(len(pivots)):
+def _factorise(values: Floats, entries: Entries, root: Floats, pivots: Floats) -> None:
+    """Cholesky factors of one group's blocks, with the diagonal inverted, and its squares."""
+    places, flat, size = entries.reshape(-1), root.reshape(-1), len(pivots)
+    for i in range(size):
         row = i * (i + 1) // 2
-        # A row at a time, which then stays in the fastest cache.
-        for lane in range(min(LANES, len(entries) - start)):
-            own = entries[start + lane]
-            for e in range(np.uintp(row), np.uintp(row + i + 1)):
-                root[e, lane] = values[own[e]]
-        for j in range(i):
-            other = j * (j + 1) // 2
-            subtract_products(root, row + j, root, row, root, other, j)
-            multiply(root, row + j, root, other + j)
+        # Two rows at a time, which then stay in the fastest cache and share their loads.
+        if (size - i) % 2 == 0:
+            for e in range(np.uintp(row * LANES), np.uintp((row + 2 * i + 3) * LANES)):
+                flat[e] = values[places[e]]
+            for j in range(i):
+                eliminate_twice(root, row, root, row + i + 1, root, j * (j + 1) // 2, j)
+        elif i:
+            subtract_products(root, row + i - 1, root, row, root, row - i, i - 1)
+            multiply(root, row + i - 1, root, row - 1)
+        else:
+            for e in range(LANES):
+                flat[e] = values[places[e]]
         for lane in range(LANES):
             pivots[i, lane] = _JITTER * root[row + i, lane]
         subtract_products(root, row + i, root, row, root, row, i)
@@ -119,15 +142,15 @@ def _backward(root: Floats, x: Floats, size: int) -> None:
 
 
 @compiled
-def regress(values: Floats, entries: Entries, size: int) -> Floats:
-    """For each block, the weights of its `size` neighbours followed by the variance that is left."""
-    found = np.empty((len(entries), size + 1))
+def regress(values: Floats, entries: Entries, blocks: int, width: int) -> Floats:
+    """For each block, the weights of its neighbours followed by the variance that is left."""
+    found, size = np.empty((blocks, width)), width - 1
     root, pivots = _workspace(entries.shape[1]), _workspace(size + 1)
     weights = root[len(root) - size - 1 :]
-    for start in range(0, len(entries), LANES):
-        _factorise(values, entries, start, root, pivots)
+    for start in range(0, blocks, LANES):
+        _factorise(values, entries[start // LANES], root, pivots)
         _backward(root, weights, size)
-        for lane in range(min(LANES, len(entries) - start)):
+        for lane in range(min(LANES, blocks - start)):
             for j in range(size):
                 found[start + lane, j] = weights[j, lane]
             found[start + lane, size] = pivots[size, lane]
@@ -143,9 +166,9 @@ def pull_back(values: Floats, entries: Entries, slopes: Floats) -> Floats:
     size, gradient = slopes.shape[1] - 1, np.zeros(len(values))
     root, pivots, solved = _workspace(entries.shape[1]), _workspace(size + 1), _workspace(size)
     weights, u, v = root[len(root) - size - 1 :], np.empty(size + 1), np.empty(size + 1)
-    for start in range(0, len(entries), LANES):
-        _factorise(values, entries, start, root, pivots)
-        lanes = min(LANES, len(entries) - start)
+    for start in range(0, len(slopes), LANES):
+        group, lanes = entries[start // LANES], min(LANES, len(slopes) - start)
+        _factorise(values, group, root, pivots)
         for lane in range(lanes):
             for j in range(size):
                 solved[j, lane] = slopes[start + lane, j]
@@ -157,7 +180,7 @@ def pull_back(values: Floats, entries: Entries, slopes: Floats) -> Floats:
             for j in range(size):
                 v[j] = -weights[j, lane]
                 u[j] = u[size] * v[j] + solved[j, lane]
-            _add_outer(gradient, entries[start + lane], u, v)
+            _add_outer(gradient, group[:, lane], u, v)
     return gradient
 
 
@@ -177,13 +200,13 @@ def distinct_pairs(members: Integers, order: Integers) -> tuple[Entries, Entries
     Each row of `members` ascends, and `order` sorts them all. An absent member is -1, and its entries are 0.
     """
     width = members.shape[1]
-    entries = np.zeros((len(members), width * (width + 1) // 2), np.uint32)
+    entries = np.zeros((-(-len(members) // LANES), width * (width + 1) // 2, LANES), np.uint32)
     first, second = np.empty(entries.size + 1, np.uint32), np.empty(entries.size + 1, np.uint32)
     # The latest pair with each second member. It is of the present first member if it is past `known`.
     latest, count, known, previous = np.zeros(members.size, np.intp), 0, 0, -1
     for position in order:
         block, i = divmod(position, width)
-        a, row = members[block, i], entries[block, i * (i + 1) // 2 :]
+        a, row = members[block, i], entries[block // LANES, i * (i + 1) // 2 :, block % LANES]
         if a != previous:
             known, previous = count, a
         for j in range(i + 1):

@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, unique_rows
 from bayeskrig.core.autodiff import Array, Traced, primitive, untraced, value_and_gradient
+from bayeskrig.core.decay import compiled_decay
 from bayeskrig.core.jit import compiled
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.solvers.vecchia.compiled import distinct_pairs, pull_back, regress
@@ -98,7 +99,7 @@ def _regress(*at: Any, blocks: Blocks, values: Callable[..., Array], names: list
 
 class _Batch:
     def __init__(self, points: Points, members: Integers, errors: Errors | None) -> None:
-        self.size = members.shape[1] - 1
+        self.shape = members.shape
         order = np.argsort(members, axis=None)[np.count_nonzero(members < 0) :]
         ascending = members.ravel()[order]
         new = np.diff(ascending, prepend=-1) > 0
@@ -122,13 +123,14 @@ class _Batch:
         return changed
 
     def values(self, terms: Sequence[Term], noise: Noise, params: Params) -> Array:
-        field = total(terms, params, self.pairs)
+        with compiled_decay():
+            field = total(terms, params, self.pairs)
         if self.errors is None or not len(self.noisy):
             return _joined(field, np.zeros(0), at=np.zeros(0, np.intp))
         return _joined(field, noise.covariance(params, self.noisy_pairs, *self.errors), at=self.noisy)
 
     def regress(self, values: Callable[..., Array]) -> Floats:
-        return regress(values(self, {}), self.entries, self.size)
+        return regress(values(self, {}), self.entries, *self.shape)
 
     def gradient(self, values: Callable[..., Array], at: Params, slopes: Floats) -> dict[str, Any]:
         def contracted(free: dict[str, Array]) -> Array:
