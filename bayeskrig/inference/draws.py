@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -76,6 +76,14 @@ def quantities(
     beta = kriging.regression.beta(kriging.draw_shifts(1, rng)[:, 0])
     found = {"beta": Quantity(beta, ("coefficient",))} | kriging.covariance.report(kriging.params)
     return found | reported_scores(kriging, rng, scores)
+
+
+class Record(Protocol):
+    """What to keep of a draw: `record`, without its first argument."""
+
+    def __call__(
+        self, kriging: Kriging, rng: np.random.Generator, scores: Mapping[str, Floats] | None = None
+    ) -> dict[str, Any]: ...
 
 
 def record(

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import ParameterSpace, Params
+from bayeskrig.inference.draws import Record
 from bayeskrig.inference.estimators.optimise import guarded
 from bayeskrig.inference.mcmc import chains, factors, gibbs, independence, nuts
 from bayeskrig.inference.mcmc.attempts import Attempt
@@ -28,7 +29,7 @@ def log_posterior(marginal: Marginal | Solver) -> Density:
 def run(
     marginal: Marginal,
     start: Params,
-    record: independence.Record,
+    record: Record,
     settings: chains.Settings,
     rng: np.random.Generator,
 ) -> tuple[chains.Chain, list[Attempt]]:
@@ -77,7 +78,7 @@ def run(
 
 
 def _direct(
-    kriging: Kriging, record: independence.Record, settings: chains.Settings, rng: np.random.Generator
+    kriging: Kriging, record: Record, settings: chains.Settings, rng: np.random.Generator
 ) -> chains.Chain:
     """With a known covariance there is no chain to run."""
     shape = settings.chains, settings.draws

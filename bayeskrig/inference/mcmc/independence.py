@@ -21,14 +21,12 @@ from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parallel.tasks import PATIENCE, Pool, active_client, in_worker, processes, progress_bar
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import ParameterSpace, Params
+from bayeskrig.inference.draws import Record
 from bayeskrig.inference.mcmc.attempts import KEPT, Attempt
 from bayeskrig.inference.mcmc.chains import Chain, ChainProgress, Settings, columns, run_each
 from bayeskrig.inference.mcmc.proposal import Proposal
 from bayeskrig.inference.mcmc.reparameterise import InverseSinh, Mirror, Whitened
 from bayeskrig.inference.mcmc.training import Training
-
-# What to keep of a draw: `draws.record`, without its first argument.
-type Record = Callable[..., dict[str, Any]]
 
 # With more parameters than this, no surrogate that can be learnt cheaply is close enough.
 LARGEST = 50

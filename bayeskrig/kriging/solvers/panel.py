@@ -18,7 +18,13 @@ from bayeskrig.core.autodiff import Array
 from bayeskrig.core.memory import require_matrices
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.solvers.base import Factor, Solver
-from bayeskrig.kriging.solvers.replicates import Filled, SeparatePrecision, SharedPrecision, gaps_of
+from bayeskrig.kriging.solvers.replicates import (
+    Filled,
+    SeparatePrecision,
+    SharedPrecision,
+    gaps_of,
+    sum_over_times,
+)
 from bayeskrig.terms.covariance import Covariance, total
 from bayeskrig.terms.pairs import Pairs
 
@@ -156,22 +162,19 @@ class PanelFactor(Factor):
         """Σ⁻¹ B, from W_t B_t."""
         if self.effect_covariance is None:
             return solved
-        bias = self.effect_covariance @ _sum_over_times(solved)
+        bias = self.effect_covariance @ sum_over_times(solved)
         if isinstance(self.within, SharedPrecision) and not self.within.gaps:
             return solved - (self.within.full @ bias)[:, None]
         return solved - self.within.solve(np.repeat(bias[:, None], solved.shape[1], axis=1))
 
     @cached_property
     def _filled(self) -> Filled:
-        """A quarter to a half of the work of solving, and all that `gram` needs."""
-        assert isinstance(self.within, SharedPrecision)
+        """All that `gram` needs. If the times share a covariance, it is under half the work of solving."""
         return self.within.fill(self.solver.data)
 
     @cached_property
     def _solved_table(self) -> Floats:
-        if isinstance(self.within, SharedPrecision):
-            return self._with_effect(self.within.finish(self._filled))
-        return self._with_effect(self.within.solve(self.solver.data))
+        return self._with_effect(self.within.finish(self._filled))
 
     @cached_property
     def solved(self) -> Floats:
@@ -182,11 +185,9 @@ class PanelFactor(Factor):
         return panel.gather(self._with_effect(self.within.solve(panel.spread(columns))))
 
     def gram(self) -> Floats:
-        if not isinstance(self.within, SharedPrecision):
-            return _products(self.solver.data, self._solved_table)
         if self.effect_covariance is None:
             return _products(*self._filled)
-        summed = self.within.full @ _sum_over_times(self._filled.values)
+        summed = self.within.summed(self._filled)
         return _products(*self._filled) - summed.T @ self.effect_covariance @ summed
 
     def pullback(self, weights: Floats) -> Sequence[Floats]:
@@ -196,7 +197,7 @@ class PanelFactor(Factor):
         gradient = self.within.gradient(spread, self.total if needed else None, self.effect_covariance)  # type: ignore[arg-type]
         if self.effect_covariance is None:
             return [gradient]
-        summed, precision = _sum_over_times(spread), self.total
+        summed, precision = sum_over_times(spread), self.total
         explained = precision @ self.effect_covariance @ precision
         return [gradient, (summed @ summed.T - precision + explained) / 2]
 
@@ -275,7 +276,3 @@ def _given_the_data(persistent: Floats, precision: Floats) -> tuple[Floats, floa
 
 def _products(left: Floats, right: Floats) -> Floats:
     return left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
-
-
-def _sum_over_times(table: Floats) -> Floats:
-    return np.ones(table.shape[1]) @ table

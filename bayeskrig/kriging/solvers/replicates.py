@@ -46,6 +46,10 @@ def _by_size(missing: Any) -> Iterator[tuple[Integers, Integers]]:
             yield times[:, None], np.nonzero(missing[:, times].T)[1].reshape(len(times), count)
 
 
+def sum_over_times(table: Floats) -> Floats:
+    return np.ones(table.shape[1]) @ table
+
+
 class _Gap(NamedTuple):
     """Some missing cells, the times that miss them, and L⁻¹, where L L' is W's block on those cells."""
 
@@ -91,7 +95,7 @@ class SharedPrecision:
         return missing
 
     @cached_property
-    def _summed(self) -> Floats:
+    def _corrections(self) -> Floats:
         """Σ_t G_t."""
         summed = np.zeros_like(self.full)
         for missing, times, whitener in self.gaps:
@@ -117,6 +121,10 @@ class SharedPrecision:
         solved = self._times(filled.values)
         solved[self._missing] = 0.0
         return solved
+
+    def summed(self, filled: Filled) -> Floats:
+        """Σ_t W_t B_t, without `finish`."""
+        return self.full @ sum_over_times(filled.values)
 
     def _times(self, columns: Floats) -> Floats:
         return (self.full @ columns.reshape(len(columns), -1)).reshape(columns.shape)
@@ -146,7 +154,7 @@ class SharedPrecision:
         """Σ_t W_t."""
         if not self.gaps:
             return self.n_times * self.full
-        return self.n_times * self.full - self.full @ self._summed @ self.full
+        return self.n_times * self.full - self.full @ self._corrections @ self.full
 
     def gradient(self, spread: Floats, total: Floats, effect: Floats | None) -> Floats:
         """Σ_t (U_t U_t' - W_t + W_t H W_t) / 2, with H the posterior covariance of a persistent field."""
@@ -156,7 +164,7 @@ class SharedPrecision:
             inner = self.n_times * effect
             if self.gaps:
                 half = self.full @ effect
-                mixed, whole = self._summed @ half, half @ self.full
+                mixed, whole = self._corrections @ half, half @ self.full
                 inner -= mixed + mixed.T
                 for missing, times, whitener in self.gaps:
                     block, inverse = np.ix_(missing, missing), whitener.T @ whitener
@@ -180,6 +188,15 @@ class SeparatePrecision:
         for time, (present, inverse) in enumerate(zip(self.cells, self.inverses, strict=True)):
             solved[present, time] = inverse @ columns[present, time]
         return solved
+
+    def fill(self, columns: Floats) -> Filled:
+        return Filled(columns, self.solve(columns))
+
+    def finish(self, filled: Filled) -> Floats:
+        return filled.weighted
+
+    def summed(self, filled: Filled) -> Floats:
+        return sum_over_times(filled.weighted)
 
     def apply(self, time: int, columns: Floats, product: Floats | None = None) -> Floats:
         result = np.zeros_like(columns)

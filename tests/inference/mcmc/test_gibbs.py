@@ -84,7 +84,7 @@ def test_a_station_that_is_mostly_gaps_is_freed_from_them_and_keeps_its_distribu
     data = data[(data.index % 4 > 1) | (data.t < 1 + data.index % 4)]
     ensemble = model("z ~ 0", data, bk.Exponential() + bk.Persistent()).fit()._result.ensemble
     solver, held = PanelSolver(ensemble.covariance, ensemble.observations), ensemble.kriging().coefficients
-    within, persistent = Within.of(0.5 + 0.5 * np.eye(4)), 0.3 + np.eye(4)
+    within, persistent = Within.of(0.5 + 0.5 * np.eye(4), 12), 0.3 + np.eye(4)
     filled = Table(solver, np.arange(4), held, within)
     # A vector of the four effects and then the table, cell by cell.
     lift = np.vstack([np.eye(4), np.repeat(np.eye(4), 12, axis=0)])

@@ -7,10 +7,10 @@ import numpy as np
 from bayeskrig.core.parallel.progress import ChainProgress
 from bayeskrig.core.parameters import Parameter, Params
 from bayeskrig.core.priors import Prior
+from bayeskrig.inference.draws import Record
 from bayeskrig.inference.mcmc.chains import Chain, Settings, columns, run_each
 from bayeskrig.inference.mcmc.factors.layout import Layout, Projected
 from bayeskrig.inference.mcmc.gibbs.schedule import Begin, duration, kept_sweeps
-from bayeskrig.inference.mcmc.independence import Record
 from bayeskrig.kriging.marginal.base import Marginal
 from bayeskrig.kriging.solvers.low_rank import LowRankSolver
 from bayeskrig.kriging.solvers.panel import Panel, PanelSolver

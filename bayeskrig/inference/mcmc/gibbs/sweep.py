@@ -130,7 +130,7 @@ class Sweeper:
         return block
 
     def _new_covariance(self, params: Params) -> TableCovariance:
-        return TableCovariance(self._within(params), self._persistent(params), self.solver.panel.shape[1])
+        return TableCovariance(self._within(params), self._persistent(params))
 
     def _rest(self, params: Params) -> Floats:
         """The covariance within a time of the other terms and the measurement error."""
@@ -146,10 +146,10 @@ class Sweeper:
 
     def _new_within(self, params: Params) -> Within:
         whitener = self._precision_root(params)
-        root = linalg.invert_triangle(whitener)
+        root, times = linalg.invert_triangle(whitener), self.solver.panel.shape[1]
         if self._hidden:
-            return Within.of(root[self._station] @ root[self._station].T + self._rest(params))
-        return Within(linalg.upper_square(root), root, whitener)
+            return Within.of(root[self._station] @ root[self._station].T + self._rest(params), times)
+        return Within(linalg.upper_square(root), root, whitener, times)
 
     def _field(self, residual: Floats) -> Floats:
         """The term at the stations, by kriging the error of a draw from its prior."""

@@ -4,6 +4,7 @@ With A the covariance within a time and P that of the persistent terms, the cell
 the covariance P + A / T, and the departures from those means depend on A alone.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,20 +22,19 @@ from bayeskrig.kriging.solvers.replicates import SharedPrecision, gaps_of
 class Within:
     """A, of which the upper triangle will do, its lower Cholesky factor, and the inverse of that."""
 
-    def __init__(self, matrix: Floats, root: Floats, whitener: Floats) -> None:
-        self.matrix, self.root, self.whitener = matrix, root, np.asfortranarray(whitener)
-        self.log_determinant, self._averaged = linalg.log_determinant(root), dict[int, Floats]()
+    def __init__(self, matrix: Floats, root: Floats, whitener: Floats, times: int) -> None:
+        self.matrix, self.root, self.whitener, self.times = matrix, root, np.asfortranarray(whitener), times
+        self.log_determinant = linalg.log_determinant(root)
 
     @classmethod
-    def of(cls, matrix: Floats) -> "Within":
+    def of(cls, matrix: Floats, times: int) -> "Within":
         root = linalg.cholesky(matrix)
-        return cls(matrix, root, linalg.invert_triangle(root))
+        return cls(matrix, root, linalg.invert_triangle(root), times)
 
-    def averaged(self, times: int) -> Floats:
+    @cached_property
+    def averaged(self) -> Floats:
         """A / T, which every proposal for the persistent terms needs."""
-        if times not in self._averaged:
-            self._averaged[times] = np.divide(self.matrix, times, order="C")
-        return self._averaged[times]
+        return np.divide(self.matrix, self.times, order="C")
 
     def whiten(self, columns: Floats) -> Floats:
         return blas.dtrmm(1.0, self.whitener, columns, lower=True)
@@ -151,15 +151,15 @@ def _is_cholesky(root: Floats) -> bool:
 
 
 class TableCovariance:
-    """I ⊗ A + J ⊗ P, for a full table with this number of times. `root` is that of P + A / T."""
+    """I ⊗ A + J ⊗ P, for a full table. `root` is that of P + A / T."""
 
-    def __init__(self, within: Within, persistent: Floats, times: int) -> None:
-        self.within, self.persistent, self.times = within, persistent, times
-        self.root = linalg.cholesky(persistent + within.averaged(times))
+    def __init__(self, within: Within, persistent: Floats) -> None:
+        self.within, self.persistent, times = within, persistent, within.times
+        self.root = linalg.cholesky(persistent + within.averaged)
         self.log_determinant = (times - 1) * within.log_determinant + linalg.log_determinant(self.root)
 
     def draw_persistent(self, residual: Floats, root: Floats, rng: np.random.Generator) -> Floats:
         """The persistent field, by kriging the error of a draw from its prior. `root` is that of P."""
         field = root @ rng.standard_normal(root.shape[1])
-        rest = self.within.root @ rng.standard_normal(len(field)) / np.sqrt(self.times)
+        rest = self.within.root @ rng.standard_normal(len(field)) / np.sqrt(self.within.times)
         return field + self.persistent @ linalg.solve(self.root, residual.mean(axis=1) - field - rest)
