@@ -137,6 +137,48 @@ def test_a_long_shoulder_gets_its_share_and_does_not_hold_the_chain():
     assert np.diff(np.flatnonzero(np.diff(draws))).max() < 25
 
 
+def test_a_nugget_comes_and_goes_from_a_shoulder_at_zero():
+    """Its root has a peak five deviations from zero, and a flat shoulder. Two others follow it closely."""
+    prior, rng = bk.Prior("Gamma", alpha=0.5, beta=1e-4), np.random.default_rng(0)
+    free = [
+        Parameter("noise_variance", prior, half_normal=True),
+        Parameter("x", bk.Prior("Normal"), shape=(2,)),
+    ]
+    block = Metropolis(free, {"noise_variance": 1.0, "x": np.zeros(2)}, 1.0)
+
+    def height(root):
+        return np.exp(-((root - 1) ** 2) / 0.08) + 0.1 * (root < 0.7)
+
+    def likelihood(params):
+        root = np.sqrt(params["noise_variance"])
+        return np.log(height(root)) - np.sum((params["x"] - (root - 1) / 20) ** 2) / 2e-4
+
+    block.start_at_mode(likelihood, rng)
+    roots = np.sqrt(
+        [block.move(likelihood, False, rng) or block.params["noise_variance"] for _ in range(10_000)]
+    )
+    grid = np.linspace(0, 2.5, 5000)
+    for edge in (0.2, 0.5, 1.0, 1.3):
+        assert np.mean(roots < edge) == pytest.approx(np.average(grid < edge, weights=height(grid)), abs=0.02)
+    low = roots < 0.3
+    assert low.sum() / np.count_nonzero(np.diff(low * 1) > 0) < 7
+
+
+def test_the_gaps_are_drawn_from_their_conditional_distribution():
+    """Two times miss the same stations, a third another one, and the last none."""
+    rng, data = np.random.default_rng(0), table(4, 4, 0).drop([1, 3, 4, 9, 11])
+    ensemble = model("z ~ 0", data, bk.Exponential() + bk.Persistent()).fit()._result.ensemble
+    solver, held = PanelSolver(ensemble.covariance, ensemble.observations), ensemble.kriging().coefficients
+    within, field = Within.of(0.6 ** abs(np.arange(4) - np.arange(4)[:, None]) * 2, 4), np.arange(4.0)
+    filled, seen = Table(solver, np.arange(4), held, within), solver.panel.cell * 4 + solver.panel.slot
+    draws = [filled.refill(within, field, rng) or filled.residual.flatten() for _ in range(6000)]
+    prior, level = np.kron(within.matrix, np.eye(4)), np.repeat(field, 4)
+    weights = np.linalg.solve(prior[np.ix_(seen, seen)], prior[seen]).T
+    mean = level + weights @ (ensemble.observations.values - level[seen])
+    assert_allclose(np.mean(draws, axis=0), mean, atol=0.06)
+    assert_allclose(np.cov(np.transpose(draws)), prior - weights @ prior[seen], atol=0.08)
+
+
 def test_the_pull_of_the_replicates_on_the_centre_is_the_slope_of_their_likelihood():
     """A change in the replicates changes the likelihood's slope by about as much as it changes `rises`."""
     rng = np.random.default_rng(0)

@@ -37,6 +37,9 @@ _STILL = 0.2
 _TUNING_STEPS, _MOST_STEPS = 0.6, 2.0
 # The tails begin this many standard deviations above the mean of the squared distance. The steps within them.
 _EDGE, _TAIL_STEPS, _TAIL_ANGLE = 4.0, 8, 0.4
+# A nugget's posterior may have a shoulder that reaches zero. This share of the steps draws it from zero up.
+# On two networks that raised its ESS by a third to a half, and left the other parameters' as it was.
+_FROM_ZERO = 0.2
 
 
 class Recent[T]:
@@ -116,7 +119,11 @@ class Metropolis:
             slopes = (found - self._rises) / _PROBE
         mean = self._mean + self._axes @ (self._gains * slopes)
         self._value = _log_density(likelihood, self._at)
+        nuggets = self._rooted[self._roots[self._rooted] == _NUGGET_ROOT]
         for _ in range(int(max(self._steps, tuning * _TUNING_STEPS * size) + rng.random())):
+            if not tuning and len(nuggets) and rng.random() < _FROM_ZERO:
+                self._step_from_zero(nuggets[rng.integers(len(nuggets))], likelihood, mean, rng)
+                continue
             accepted = self._step(likelihood, mean, self._angle, rng)
             if tuning:
                 self._history.append((self._at.point, slopes, accepted * min(1 - np.cos(self._angle), 1)))
@@ -136,8 +143,22 @@ class Metropolis:
         offset = np.cos(angle) * offset + shock
         if (after := _TAILS + self._distance(offset)) <= _TAILS + edge:
             return False
-        value = _log_density(likelihood, proposal := self._position(mean + offset))
-        if accepted := value + degrees / 2 * np.log(after / before) > self._value - rng.exponential():
+        return self._offer(mean + offset, likelihood, degrees / 2 * np.log(after / before), rng)
+
+    def _step_from_zero(
+        self, axis: int, likelihood: Likelihood, mean: Floats, rng: np.random.Generator
+    ) -> None:
+        """Propose a nugget's root uniformly, up to well above its mean. The others follow by regression."""
+        covariances, point = self._root @ self._root[axis], self._at.point
+        if point[axis] < (top := mean[axis] + 2 * np.sqrt(covariances[axis])):
+            change = (rng.uniform(0, top) - point[axis]) / covariances[axis]
+            self._offer(point + change * covariances, likelihood, 0.0, rng)
+
+    def _offer(
+        self, point: Floats, likelihood: Likelihood, hastings: float, rng: np.random.Generator
+    ) -> bool:
+        value = _log_density(likelihood, proposal := self._position(point))
+        if accepted := value + hastings > self._value - rng.exponential():
             self._at, self._value = proposal, value
         return accepted
 

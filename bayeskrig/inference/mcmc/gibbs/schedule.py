@@ -26,7 +26,7 @@ type Begin = Callable[[np.random.Generator], Any]
 def duration(begin: Begin, settings: Settings) -> float:
     """About the seconds that one core would take over the chains. A first sweep also loads compiled code."""
     sweeper = begin(np.random.default_rng(0))
-    each = min(repeat(lambda: sweeper.sweep(tuning=False), number=1, repeat=2))
+    each = min(repeat(lambda: sweeper.sweep(tuning=True), number=1, repeat=2))
     return each * settings.chains * (settings.draws + settings.tune)
 
 

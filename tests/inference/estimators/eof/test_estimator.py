@@ -1,5 +1,7 @@
 """`fit(method="ecm")`: the objective of whole models, and the choice of rank and smoothing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import bayeskrig as bk
 from bayeskrig.inference.estimators.eof.folds import assign_folds
+from bayeskrig.inference.estimators.eof.problem import PenalizedLikelihood
 from bayeskrig.terms.bases.splines import SplineBasis
 from tests import patterns
 
@@ -184,6 +187,31 @@ def test_no_component_cancels_the_regression_where_sites_have_lasting_biases(for
     trend = np.column_stack([np.ones(len(data)), data.x, data.y])[:, : len(fit.params["beta"])]
     assert np.sqrt(np.mean((trend @ np.asarray(fit.params["beta"]) - 1) ** 2)) < data.z.std()
     assert np.sum(fit.params["eof_eigenvalue"]) < 2 * data.z.var()
+
+
+@pytest.mark.filterwarnings("ignore:sites have lasting effects")
+def test_a_fit_that_will_be_discarded_is_not_followed_to_its_end(monkeypatch):
+    data, sizes, descend = (
+        patterns.simulate(sites=20, shape="none", bias=0.5).train,
+        [],
+        PenalizedLikelihood._descend,
+    )
+
+    def unbounded_too(problem, start, smoothing, effort, ceiling):
+        if start.rank and ceiling < np.inf:
+            small = replace(
+                start, weights=start.weights * np.sqrt(ceiling / 2) / np.linalg.norm(start.weights)
+            )
+            fits = (descend(problem, small, smoothing, effort, limit) for limit in (ceiling, np.inf))
+            sizes.extend((fit.weights**2).sum() / ceiling for fit in fits)
+        return descend(problem, start, smoothing, effort, ceiling)
+
+    monkeypatch.setattr(PenalizedLikelihood, "_descend", unbounded_too)
+    patterns.model(
+        pd.concat([data, data.head(5).eval("z = z + 0.1")]), bk.EOF(1, 4.0) + bk.Exponential()
+    ).fit()
+    stopped, ended = sizes
+    assert 1 < stopped < ended / 3
 
 
 @pytest.mark.filterwarnings("ignore:sites have lasting effects")
