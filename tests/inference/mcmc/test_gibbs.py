@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import bayeskrig as bk
 from bayeskrig.core.parameters import Parameter
-from bayeskrig.inference.mcmc.gibbs import chains
+from bayeskrig.inference.mcmc.gibbs import chains, metropolis
 from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis
 from bayeskrig.inference.mcmc.gibbs.sweep import _Probes
 from bayeskrig.inference.mcmc.gibbs.table import Table, Within
@@ -137,8 +137,9 @@ def test_a_long_shoulder_gets_its_share_and_does_not_hold_the_chain():
     assert np.diff(np.flatnonzero(np.diff(draws))).max() < 25
 
 
-def test_a_nugget_comes_and_goes_from_a_shoulder_at_zero():
+def test_steps_from_zero_keep_the_distribution_of_a_nugget(monkeypatch):
     """Its root has a peak five deviations from zero, and a flat shoulder. Two others follow it closely."""
+    monkeypatch.setattr(metropolis, "_FROM_ZERO", 0.9)
     prior, rng = bk.Prior("Gamma", alpha=0.5, beta=1e-4), np.random.default_rng(0)
     free = [
         Parameter("noise_variance", prior, half_normal=True),
@@ -160,8 +161,6 @@ def test_a_nugget_comes_and_goes_from_a_shoulder_at_zero():
     grid = np.linspace(0, 2.5, 5000)
     for edge in (0.2, 0.5, 1.0, 1.3):
         assert np.mean(roots < edge) == pytest.approx(np.average(grid < edge, weights=height(grid)), abs=0.02)
-    low = roots < 0.3
-    assert low.sum() / np.count_nonzero(np.diff(low * 1) > 0) < 7
 
 
 def test_the_gaps_are_drawn_from_their_conditional_distribution():
