@@ -26,23 +26,25 @@ def dot(left: Floats, right: Floats) -> float:
 
 
 @compiled
-def upper_cholesky(matrix: Floats) -> Floats:
-    """U with U'U equal to the matrix, of which it reads the upper triangle, as `linalg.cholesky` does.
+def upper_cholesky(matrix: Floats, added: Floats | None = None) -> Floats:
+    """U with U'U equal to the matrix plus any `added`, from their upper triangles, as in `linalg.cholesky`.
 
     What lies below U's diagonal is not to be read.
     """
     size, failed, side = np.empty(1, np.int32), np.empty(1, np.int32), np.empty(1, np.uint8)
     size[0], side[0], root = len(matrix), _LOWER, np.empty(matrix.shape)
+    diagonal = np.empty(len(root))
     for jitter in _TRIES:
         for i in range(len(root)):
-            for j in range(len(root)):
-                root[i, j] = matrix[i, j]
+            for j in range(np.uintp(i), np.uintp(len(root))):
+                root[i, j] = matrix[i, j] if added is None else matrix[i, j] + added[i, j]
+            diagonal[i] = root[i, i]
             root[i, i] *= 1 + jitter
         sound = True
         if len(root):
             _dpotrf(side.ctypes, size.ctypes, root.ctypes, size.ctypes, failed.ctypes)
         for i in range(len(root)):
-            sound &= not failed[0] and root[i, i] * root[i, i] > LEAST_PIVOT * matrix[i, i]
+            sound &= not failed[0] and root[i, i] * root[i, i] > LEAST_PIVOT * diagonal[i]
         if sound:
             return root
     raise np.linalg.LinAlgError("the covariance matrix is not positive definite")

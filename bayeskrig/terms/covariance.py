@@ -1,13 +1,15 @@
 """A model's whole covariance: its bound terms and its measurement error."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
+from bayeskrig.core.arrays import Floats, Points
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Parameter, ParameterSpace, Params
 from bayeskrig.core.priors import Prior
@@ -17,6 +19,8 @@ from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.lkj import pair_labels
 from bayeskrig.terms.nugget import Noise
 from bayeskrig.terms.pairs import Pairs
+from bayeskrig.terms.persistent import Persistent
+from bayeskrig.terms.structure import Diagonal, Kronecker
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,3 +145,11 @@ def total(terms: Iterable[Term], params: Params, pairs: Pairs) -> Array:
         part = term.covariance(params, pairs)
         result = part if result is None else result + part
     return np.zeros(pairs.shape) if result is None else result
+
+
+def upper_total(terms: Sequence[Term], params: Params, points: Points) -> Floats:
+    """A new matrix with the upper triangle of `total` among these points. Kernels fill no more than that."""
+    forms = (term.term.structure if isinstance(term, Persistent) else term.structure for term in terms)
+    if points.response.any() or not all(isinstance(form, Kronecker | Diagonal) for form in forms):
+        return np.array(total(terms, params, Pairs.outer(points)), order="C")
+    return lapack.dtpttr(len(points), total(terms, params, Pairs.packed(points)), uplo="L")[0].T

@@ -45,6 +45,13 @@ class Pairs:
         return a.memo[b]
 
     @classmethod
+    def packed(cls, points: Points) -> "Pairs":
+        """The lower triangle column by column, as LAPACK packs it."""
+        if "packed" not in points.memo:
+            points.memo["packed"] = cls(points, points, *np.triu_indices(len(points))[::-1])
+        return points.memo["packed"]
+
+    @classmethod
     def own(cls, points: Points) -> "Pairs":
         """Each point with itself."""
         if "own" not in points.memo:

@@ -27,7 +27,7 @@ def test_a_gaussian_draw_is_the_mean_plus_coloured_noise(size, seed):
     expected = np.linalg.solve(precision, information) + np.linalg.solve(
         np.linalg.cholesky(precision).T, noise
     )
-    draw_gaussian(upper_cholesky(np.triu(precision)), information, noise)
+    draw_gaussian(upper_cholesky(np.triu(precision) / 4, 0.75 * precision), information, noise)
     assert_allclose(information, expected, atol=1e-9)
 
 

@@ -116,7 +116,7 @@ def _em(solver: PanelSolver, params: Params) -> tuple[dict[str, Any], Any, bool]
     from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
 
     term, times = around_of(solver.covariance), solver.panel.shape[1]
-    centre, ratios = Centre(term.prior, term.centre_matrix(params)), term.departure_names[1]
+    centre, ratios = Centre(term.prior, term.upper_centre(params)), term.departure_names[1]
     entries, residual = _entries(solver, term), kernel_coefficients(solver, params).residual
     params = term.no_departure | dict(params)
     for _ in range(_MOST_STEPS):

@@ -109,16 +109,10 @@ class PackedSolver(DenseSolver):
     def suits(cls, covariance: Covariance, observations: Observations) -> bool:
         return not covariance.without(Kronecker, Diagonal) and covariance.domain.n_responses == 1
 
-    @cached_property
-    def _pairs(self) -> Pairs:
-        """The lower triangle column by column, as LAPACK packs it."""
-        points = self.observations.points
-        return Pairs(points, points, *np.triu_indices(len(points))[::-1])
-
     def arrays(self, params: Params) -> Sequence[Array]:
         data = self.observations
         errors = self.covariance.noise.variances(params, data.points.response, data.sd)
-        return [self.covariance.field(params, self._pairs), errors]
+        return [self.covariance.field(params, Pairs.packed(data.points)), errors]
 
     def factorise(self, params: Params, arrays: Sequence[Floats]) -> "PackedFactor":
         packed, errors = arrays

@@ -15,7 +15,7 @@ from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Parameter, Params, Setting
 from bayeskrig.core.priors import FITTED, Prior
 from bayeskrig.terms.base import Quantity, Sum, Term, state
-from bayeskrig.terms.covariance import Covariance, total
+from bayeskrig.terms.covariance import Covariance, total, upper_total
 from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.nugget import Microscale
 from bayeskrig.terms.pairs import Pairs
@@ -175,6 +175,12 @@ class Around(Term):
         """Σ."""
         matrix = total(self.centre, params, Pairs.outer(self.stations.points))
         return matrix + np.diag(_JITTER * np.diag(matrix))
+
+    def upper_centre(self, params: Params) -> Floats:
+        """The upper triangle of Σ, for plain values."""
+        matrix = upper_total(self.centre, params, self.stations.points)
+        matrix.flat[:: len(matrix) + 1] *= 1 + _JITTER
+        return matrix
 
     def station_of(self, points: Points) -> Integers:
         return self.stations.find(points, self.domain.tolerance)

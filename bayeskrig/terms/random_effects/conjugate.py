@@ -6,6 +6,7 @@ Stacks of small matrices are in Fortran's order, for `cholesky_each`.
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
@@ -15,10 +16,10 @@ from bayeskrig.terms.random_effects.wishart import InverseWishart
 
 
 class Centre:
-    """Σ, with the factors that any data need."""
+    """Σ, of which the upper triangle will do, with the factors that any data need."""
 
     def __init__(self, prior: InverseWishart, matrix: Floats) -> None:
-        self.prior, self.root, self.blocks = prior, linalg.cholesky(matrix), prior.blocks(matrix)
+        self.prior, self.root, self.blocks = prior, linalg.cholesky(matrix), _blocks(matrix, prior.neighbours)
         self.block_roots = cholesky_each(self.blocks.copy("F"))
 
     @cached_property
@@ -39,7 +40,7 @@ class Replicates:
 
     def __init__(self, prior: InverseWishart, values: Floats, count: int) -> None:
         self.values, self.count = np.ascontiguousarray(values), count
-        self.blocks = prior.blocks(values @ values.T)
+        self.blocks = _blocks(blas.dsyrk(1.0, self.values.T, trans=True, lower=True).T, prior.neighbours)
 
 
 class Update:
@@ -99,6 +100,19 @@ class Update:
         count, variances = self.data.count, len(self._beta)
         slopes = (1 - left.sum(axis=2))[self.prior.present].sum()
         return float(slopes + variances * count / (count + 2 * self.prior.beta))
+
+
+@compiled
+def _blocks(upper: Floats, neighbours: Integers) -> Floats:
+    """As the prior's `blocks`, from an upper triangle."""
+    size, width = neighbours.shape
+    found = np.empty((width, width, size)).T
+    for j in range(width):
+        for k in range(j + 1):
+            for i in range(size):
+                first, last = min(neighbours[i, j], neighbours[i, k]), max(neighbours[i, j], neighbours[i, k])
+                found[i, j, k] = found[i, k, j] = upper[first, last] if first >= 0 else (j == k) * 1.0
+    return found
 
 
 @compiled

@@ -58,7 +58,7 @@ class InverseWishart:
     def _block_entries(self) -> tuple[Integers, Any]:
         flat = self.neighbours[:, :, None] * len(self.neighbours) + self.neighbours[:, None, :]
         both = self.present[:, :, None] & self.present[:, None, :]
-        return np.asfortranarray(flat * both), np.asfortranarray(both)
+        return flat * both, both
 
     def blocks(self, matrix: Floats) -> Floats:
         """The matrix among each station's neighbours, padded with the identity."""

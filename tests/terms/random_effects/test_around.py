@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import bayeskrig as bk
 from bayeskrig.data.targets import encode_targets
 from bayeskrig.results.storage import description
+from bayeskrig.terms.covariance import total, upper_total
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.random_effects import conjugate, wishart
 from bayeskrig.terms.random_effects.around import around_of
@@ -206,6 +207,19 @@ def test_the_covariance_is_positive_semi_definite(settled, case, seed, distance)
     assert_allclose(matrix, matrix.T, atol=1e-9 * matrix.max())
     assert np.linalg.eigvalsh(matrix)[0] > -1e-8 * matrix.max()
     assert_allclose(covariance.field(params, Pairs.own(points)), np.diag(matrix))
+
+
+@pytest.mark.parametrize(
+    "field",
+    [bk.Matern(anisotropic=True) + bk.Persistent() + bk.Microscale(), bk.RandomEffects() + bk.Gaussian()],
+)
+@pytest.mark.parametrize("formula", ["a ~ 1", "a + b ~ 1"])
+def test_a_sum_on_one_triangle_is_that_of_the_whole_matrix(field, formula):
+    bound = model(table(kernel(12), 3), field, formula)._bound
+    covariance, params = bound.covariance.for_sampling(bound.covariance.space.start())
+    points = bound.observations.points.distinct[0]
+    expected = total(covariance.terms, params, Pairs.outer(points))
+    assert_allclose(np.triu(upper_total(covariance.terms, params, points)), np.triu(expected))
 
 
 def test_many_targets_have_the_variances_of_a_few(fit):

@@ -22,7 +22,7 @@ from bayeskrig.inference.estimators.shrinkage import kernel_coefficients
 from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Recent
 from bayeskrig.inference.mcmc.gibbs.table import Table, TableCovariance, Within
 from bayeskrig.kriging.solvers.panel import PanelSolver
-from bayeskrig.terms.covariance import total
+from bayeskrig.terms.covariance import total, upper_total
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.random_effects.around import Around
 from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
@@ -54,12 +54,13 @@ class Sweeper:
         # In the stations' order, M has triangular factors.
         station, covariance = term.station_of(solver.panel.points), solver.covariance
         self._order = order = np.argsort(station, kind="stable")
-        self._station, self._cells = station[order], Pairs.outer(solver.panel.points[order])
+        cells = solver.panel.points[order]
+        self._station, self._cells = station[order], Pairs.outer(cells)
         centre = {p.name for p in term.centre_parameters()}
         own = [p for p in covariance.space.parameters if p.name in centre]
         others = [p for p in covariance.space.parameters if p.name not in (*centre, *term.departure_names)]
-        self._centre = Recent(lambda params: Centre(term.prior, term.centre_matrix(params)), own)
-        self._persistent = Recent(lambda params: total(covariance.persistent, params, self._cells), others)
+        self._centre = Recent(lambda params: Centre(term.prior, term.upper_centre(params)), own)
+        self._persistent = Recent(lambda params: upper_total(covariance.persistent, params, cells), others)
         self._persistent_root = Recent(lambda params: linalg.any_root(self._persistent(params)), others)
         self._within = Recent(self._new_within, term.parameters() + others * self._hidden)
         effort = _EFFORT * (1 + (len(station) < _CHEAP))

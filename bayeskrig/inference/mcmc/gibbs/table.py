@@ -151,15 +151,16 @@ def _is_cholesky(root: Floats) -> bool:
 
 
 class TableCovariance:
-    """I ⊗ A + J ⊗ P, for a full table. `root` is that of P + A / T."""
+    """I ⊗ A + J ⊗ P, for a full table, from the upper triangle of P. `root` is that of P + A / T."""
 
     def __init__(self, within: Within, persistent: Floats) -> None:
         self.within, self.persistent, times = within, persistent, within.times
-        self.root = linalg.cholesky(persistent + within.averaged)
+        self.root = upper_cholesky(persistent, within.averaged).T
         self.log_determinant = (times - 1) * within.log_determinant + linalg.log_determinant(self.root)
 
     def draw_persistent(self, residual: Floats, root: Floats, rng: np.random.Generator) -> Floats:
         """The persistent field, by kriging the error of a draw from its prior. `root` is that of P."""
         field = root @ rng.standard_normal(root.shape[1])
         rest = self.within.root @ rng.standard_normal(len(field)) / np.sqrt(self.within.times)
-        return field + self.persistent @ linalg.solve(self.root, residual.mean(axis=1) - field - rest)
+        solved = linalg.solve(self.root, residual.mean(axis=1) - field - rest)
+        return field + blas.dsymv(1.0, self.persistent.T, solved, lower=True)
