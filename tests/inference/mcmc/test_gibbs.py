@@ -163,6 +163,27 @@ def test_steps_from_zero_keep_the_distribution_of_a_nugget(monkeypatch):
         assert np.mean(roots < edge) == pytest.approx(np.average(grid < edge, weights=height(grid)), abs=0.02)
 
 
+def test_a_range_moves_along_its_ridge_when_that_has_shifted(monkeypatch):
+    """The logarithm of the range is standard normal, and the ridge lies five widths from where it was."""
+    monkeypatch.setattr(metropolis, "_TAIL_STEPS", 0)
+    free = [
+        Parameter("range", bk.Prior("LogNormal"), role="range"),
+        Parameter("x", bk.Prior("Normal", sigma=99)),
+    ]
+    rng, block = np.random.default_rng(0), Metropolis(free, {"range": 1.0, "x": 0.0}, 1.0)
+
+    def likelihood(shift, params):
+        return -((params["x"] - np.log(params["range"]) - shift) ** 2) / 2e-4
+
+    block.start_at_mode(partial(likelihood, 0.0), rng)
+    block.place({"range": 1.0, "x": 0.05})
+    logs = np.log(
+        [block.move(partial(likelihood, 0.05), False, rng) or block.params["range"] for _ in range(6000)]
+    )
+    assert stats.kstest(logs[::12], "norm").pvalue > 0.01
+    assert np.corrcoef(logs[1:], logs[:-1])[0, 1] < 0.85
+
+
 def test_the_gaps_are_drawn_from_their_conditional_distribution():
     """Two times miss the same stations, a third another one, and the last none."""
     rng, data = np.random.default_rng(0), table(4, 4, 0).drop([1, 3, 4, 9, 11])

@@ -37,9 +37,9 @@ _STILL = 0.2
 _TUNING_STEPS, _MOST_STEPS = 0.6, 2.0
 # The tails begin this many standard deviations above the mean of the squared distance. The steps within them.
 _EDGE, _TAIL_STEPS, _TAIL_ANGLE = 4.0, 8, 0.4
-# A nugget's posterior may have a shoulder that reaches zero. This share of the steps draws it from zero up.
-# On two networks that raised its ESS by a third to a half, and left the other parameters' as it was.
-_FROM_ZERO = 0.2
+# The shares of the steps that move one parameter, which the others follow by regression. A nugget may have a
+# shoulder that reaches zero. A range trades off against its variance in a ridge, which shifts sideways.
+_FROM_ZERO, _ALONG_RIDGE = 0.2, 0.3
 
 
 class Recent[T]:
@@ -83,6 +83,7 @@ class Metropolis:
         self._rooted = space.half_normal
         nugget = [p.name.endswith(NUGGETS) for p in space.free for _ in range(prod(p.shape))]
         self._roots = np.where(nugget, _NUGGET_ROOT, _ROOT)
+        self._ranges = np.flatnonzero([p.role == "range" for p in space.free for _ in range(prod(p.shape))])
         vector = space.pack_within(start, -_LIMIT, _LIMIT)
         self._nuggets = TotalAndRatio.of(_flat, space, vector)
         self.place(space.unpack(vector))
@@ -120,14 +121,19 @@ class Metropolis:
         mean = self._mean + self._axes @ (self._gains * slopes)
         self._value = _log_density(likelihood, self._at)
         nuggets = self._rooted[self._roots[self._rooted] == _NUGGET_ROOT]
+        # The ridge is straight only in logarithms, and Newton's step follows its shifts if it can.
+        ridge = len(self._ranges) and rises is None and len(nuggets) == len(self._rooted)
         for _ in range(int(max(self._steps, tuning * _TUNING_STEPS * size) + rng.random())):
-            if not tuning and len(nuggets) and rng.random() < _FROM_ZERO:
-                self._step_from_zero(nuggets[rng.integers(len(nuggets))], likelihood, mean, rng)
-                continue
-            accepted = self._step(likelihood, mean, self._angle, rng)
             if tuning:
+                accepted = self._step(likelihood, mean, self._angle, rng)
                 self._history.append((self._at.point, slopes, accepted * min(1 - np.cos(self._angle), 1)))
                 self._angle = min(self._angle * np.exp(0.1 * (accepted - _ACCEPTANCE)), _WIDEST)
+            elif len(nuggets) and rng.random() < _FROM_ZERO:
+                self._step_from_zero(nuggets[rng.integers(len(nuggets))], likelihood, mean, rng)
+            elif ridge and rng.random() < _ALONG_RIDGE:
+                self._step_along_ridge(self._ranges[rng.integers(len(self._ranges))], likelihood, mean, rng)
+            else:
+                self._step(likelihood, mean, self._angle, rng)
         # Long steps are refused far out in a tail. Short ones that stay in the tails keep the density too.
         if self._distance(self._at.point - mean) > (edge := size + _EDGE * np.sqrt(2 * size)):
             for _ in range(_TAIL_STEPS):
@@ -148,11 +154,21 @@ class Metropolis:
     def _step_from_zero(
         self, axis: int, likelihood: Likelihood, mean: Floats, rng: np.random.Generator
     ) -> None:
-        """Propose a nugget's root uniformly, up to well above its mean. The others follow by regression."""
+        """Propose a nugget's root uniformly, up to well above its mean."""
         covariances, point = self._root @ self._root[axis], self._at.point
         if point[axis] < (top := mean[axis] + 2 * np.sqrt(covariances[axis])):
             change = (rng.uniform(0, top) - point[axis]) / covariances[axis]
             self._offer(point + change * covariances, likelihood, 0.0, rng)
+
+    def _step_along_ridge(
+        self, axis: int, likelihood: Likelihood, mean: Floats, rng: np.random.Generator
+    ) -> None:
+        """Propose a range from its own margin of the approximation."""
+        covariances, point = self._root @ self._root[axis], self._at.point
+        sd = np.sqrt(covariances[axis])
+        old, new = (point[axis] - mean[axis]) / sd, rng.standard_t(_TAILS)
+        hastings = (_TAILS + 1) / 2 * np.log((_TAILS + new**2) / (_TAILS + old**2))
+        self._offer(point + (new - old) / sd * covariances, likelihood, hastings, rng)
 
     def _offer(
         self, point: Floats, likelihood: Likelihood, hastings: float, rng: np.random.Generator
