@@ -1,6 +1,7 @@
 """The Gibbs sampler of patterns, against the log posterior that NUTS and the PyMC graph share.
 
-Stein's identities say that under p, ∂ log p has the mean 0 and (x - c) ∂ log p the mean -1, along each x.
+Stein's identity says that under p, f ∂ log p + ∂f has the mean 0 along each x. Here f is 1, and tanh. An
+unbounded f would rest on a chain's rare visits to a variance near zero, whose error batches understate.
 """
 
 import numpy as np
@@ -53,7 +54,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_draws_satisfy_steins_identities(case):
-    posterior = CASES[case]().sample(900, 100, 1, random_seed=0, progressbar=False)
+    posterior = CASES[case]().sample(900, 100, 2, random_seed=0, progressbar=False, cores=1)
     assert posterior.idata["sample_stats"].attrs["sampler"] == "gibbs"
     ensemble = posterior._result.ensemble
     density, points = (
@@ -61,8 +62,9 @@ def test_the_draws_satisfy_steins_identities(case):
         np.array([*map(ensemble.covariance.space.pack, ensemble.draws)]),
     )
     slopes = np.array([density(point)[1] for point in points])
-    spread = (points - points.mean(axis=0)) * slopes + 1
-    batches = np.column_stack([slopes, spread, spread.mean(axis=1)]).reshape(30, 30, -1).mean(axis=1)
+    bounded = np.tanh((points - points.mean(axis=0)) / points.std(axis=0))
+    spread = bounded * slopes * points.std(axis=0) + 1 - bounded**2
+    batches = np.column_stack([slopes, spread, spread.mean(axis=1)]).reshape(30, 60, -1).mean(axis=1)
     scores = batches.mean(axis=0) / batches.std(axis=0, ddof=1) * np.sqrt(30)
     assert np.abs(scores).max() < 4.5
     assert np.mean(scores**2) < 2
