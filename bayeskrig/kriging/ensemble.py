@@ -29,7 +29,7 @@ class Ensemble:
     """Draws of the parameters, and the marginal whose observations are kriged from.
 
     `source` is the ensemble that was conditioned. `chosen` are the `mixture_draws`, if they are settled.
-    Unless it `interpolates`, it has no `skeleton`.
+    Unless it is `refined`, which a fit of format 1 is not, it has no `skeleton` and stratifies no deviates.
     """
 
     marginal: Marginal
@@ -37,7 +37,7 @@ class Ensemble:
     criterion: Criterion
     source: "Ensemble | None" = None
     chosen: Sequence[int] | None = None
-    interpolates: bool = True
+    refined: bool = True
 
     @property
     def covariance(self) -> Covariance:
@@ -59,16 +59,17 @@ class Ensemble:
     def _carried(self) -> dict[int, tuple[Params, Coefficients]]:
         return {}
 
-    def _krige(self, index: int) -> Kriging:
+    def _krige(self, index: int, deviates: Params | None = None) -> Kriging:
         if self.source is None:
-            return self.marginal.kriging(self.draws[index], self.criterion)
+            return self.marginal.kriging({**self.draws[index], **(deviates or {})}, self.criterion)
         if index not in self._carried:
             rng = np.random.default_rng(index)
             self._carried[index] = self.marginal.carried_over(self.source.kriging(index), rng)
-        return self.marginal.kriging(*self._carried[index])
+        params, coefficients = self._carried[index]
+        return self.marginal.kriging({**params, **(deviates or {})}, coefficients)
 
-    def kriging(self, index: int = 0) -> Kriging:
-        return self._only if len(self.draws) == 1 else self._krige(index)
+    def kriging(self, index: int = 0, deviates: Params | None = None) -> Kriging:
+        return self._only if len(self.draws) == 1 else self._krige(index, deviates)
 
     def spaced(self, count: int | None = None) -> list[int]:
         """At most this many draws, evenly spaced through the chains."""
@@ -94,11 +95,24 @@ class Ensemble:
         return self.representative(most)
 
     @cached_property
+    def _deviates(self) -> dict[int, Params]:
+        """The terms' `deviates` for each of the `mixture_draws`, spread evenly over their distribution."""
+        counts = {term.key("deviates"): term.deviates for term in self.covariance.terms if term.deviates}
+        if not (counts and self.refined):
+            return {}
+        rows = herding.stratified_normal(len(self.mixture_draws), sum(counts.values()))
+        cuts = np.cumsum([*counts.values()])[:-1]
+        return {
+            index: dict(zip(counts, np.split(row, cuts), strict=True))
+            for index, row in zip(self.mixture_draws, rows, strict=True)
+        }
+
+    @cached_property
     def skeleton(self) -> Skeleton | None:
         """The few of the `mixture_draws` at which `predict` krigs, if the others follow from those."""
         thinned = len(self.mixture_draws) < len(self.draws) and 0 < self._size <= herding.MOST_PARAMETERS
         large = type(self.marginal) is Marginal and len(self.observations) >= _FEWEST_VALUES
-        if not (self.interpolates and thinned and large):
+        if self._deviates or not (self.refined and thinned and large):
             return None
         with blas_threads(self.solver.width):
             return Skeleton.of(map(self.kriging, self.mixture_draws), self.observations)
@@ -122,10 +136,13 @@ class Ensemble:
         step = max(_CHUNK // max(width or self.solver.width, len(self.mixture_draws)), 16)
         return (slice(start, start + step) for start in range(0, size, step))
 
-    def mix(self, moments: Callable[[Kriging], Moments], draws: Sequence[int] | None = None) -> Mixture:
-        """The mixture of some kriging results over these draws, by default the `mixture_draws`."""
+    def mix(self, moments: Callable[[Kriging], Moments]) -> Mixture:
+        """The mixture of some kriging results over the `mixture_draws`."""
+        return self._mix(moments, map(self.kriging, self.mixture_draws))
+
+    def _mix(self, moments: Callable[[Kriging], Moments], krigings: Iterator[Kriging]) -> Mixture:
         with blas_threads(self.solver.width):
-            each = [moments(self.kriging(index)) for index in draws or self.mixture_draws]
+            each = [*map(moments, krigings)]
         mean, variance, lagrange = map(np.array, zip(*each, strict=True))
         return Mixture(mean, variance, None if self.criterion == "marginal" else lagrange)
 
@@ -146,7 +163,8 @@ class Ensemble:
             latent = kriging.predict(points, design)
             return latent if skeleton else latent._replace(variance=latent.variance + error(kriging.params))
 
-        mixture = self.mix(moments, None if skeleton is None else [draws[k] for k in skeleton.nodes])
+        kriged = draws if skeleton is None else [draws[k] for k in skeleton.nodes]
+        mixture = self._mix(moments, (self.kriging(index, self._deviates.get(index)) for index in kriged))
         points.forget()
         if skeleton is None:
             return mixture

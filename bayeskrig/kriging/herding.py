@@ -44,6 +44,14 @@ def herd(draws: Floats, count: int) -> list[int]:
     return sorted(chosen.tolist())
 
 
+def stratified_normal(count: int, size: int) -> Floats:
+    """Rows of standard normal values. Each column holds evenly spaced quantiles, in Halton's order."""
+    from scipy.stats import qmc
+
+    ranks = qmc.Halton(size, scramble=False).random(count).argsort(axis=0).argsort(axis=0)
+    return ndtri((ranks + 0.5) / count)
+
+
 def _features(draws: Floats) -> Floats:
     """The parameters, and products of their uncorrelated normal scores, all standardised."""
     draws = draws[:, np.ptp(draws, axis=0) > 0]

@@ -153,6 +153,14 @@ class Term(Component):
         return ()
 
     @property
+    def deviates(self) -> int:
+        """The standard normal values, beside its parameters, on which its covariance at one target depends.
+
+        A prediction of each target on its own may pass them as the parameter `key("deviates")`.
+        """
+        return 0
+
+    @property
     def summands(self) -> tuple["Term", ...]:
         return (self,)
 

@@ -67,7 +67,7 @@ def _parts(fit: Result) -> dict[str, Any]:
         covariances["covariance"] = fit.ensemble.covariance
         parts["draws"] = fit.draws
         parts["chosen"] = [list(one.mixture_draws) for one in (fit.fitted, fit.ensemble)]
-        parts["interpolates"] = fit.ensemble.interpolates
+        parts["refined"] = fit.ensemble.refined
     for name, one in {"point_conditioned_on": point, "conditioned_on": fit}.items():
         if one.conditioned_on is not None:
             parts[name] = model.encoder.select(one.conditioned_on)
@@ -107,9 +107,7 @@ def _restore(saved: netcdf.Archive, basis: Any) -> Result:
     fitted, chosen = part("chosen") or (None, None)
     fit = PosteriorResult.of(model, _conditioned(point, part("point_conditioned_on")), sample, fitted)
     fit = _conditioned(fit, part("conditioned_on"))
-    return replace(
-        fit, ensemble=replace(fit.ensemble, chosen=chosen, interpolates=bool(part("interpolates")))
-    )
+    return replace(fit, ensemble=replace(fit.ensemble, chosen=chosen, refined=bool(part("refined"))))
 
 
 def _conditioned[R: Result](fit: R, table: pd.DataFrame | None) -> R:

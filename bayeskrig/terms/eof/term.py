@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from bayeskrig.core import validation
-from bayeskrig.core.arrays import Floats, Points
+from bayeskrig.core.arrays import Floats, Points, dots
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Parameter, Params, Setting, declare
 from bayeskrig.core.priors import FITTED, SCALED, Prior
@@ -247,7 +247,17 @@ class EOF(Autoregressive):
         basis = interpolation_error.basis(self.splines(), domain.sites, points, domain.tolerance)
         if basis is None:
             return loadings
-        return loadings + (basis @ self.between(params) @ self.decompose(params)[2])[points.distinct[1]]
+        weights, _, to_scores = self.decompose(params)
+        if (deviates := params.get(self.key("deviates"))) is None:
+            departure = basis @ self.between(params)
+        else:  # The same distribution at each point, though not the same joint one.
+            scale = interpolation_error.scale(weights, self.splines())
+            departure = np.outer(np.sqrt(dots(basis, basis)), scale * deviates)
+        return loadings + (departure @ to_scores)[points.distinct[1]]
+
+    @property
+    def deviates(self) -> int:
+        return self.components * self.bends
 
     @property
     def bends(self) -> bool:

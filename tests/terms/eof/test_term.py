@@ -190,6 +190,18 @@ def test_a_posterior_is_unsure_of_curved_patterns_between_the_sites(posterior, t
     assert (band.upper - band.lower).mean() > 1.2 * (splines_alone.upper - splines_alone.lower).mean()
 
 
+def test_the_departures_widen_a_prediction_as_in_simulations_and_leave_its_mean(
+    posterior, truth, monkeypatch
+):
+    targets = truth.test[::17]
+    found, drawn = posterior.predict(targets), posterior.simulate(targets, 4000, random_seed=0)
+    monkeypatch.setattr(bk.EOF, "bends", False)
+    plain = posterior.condition(truth.train).predict(targets)
+    assert np.abs((found["mean"] - plain["mean"]) / found.sd).max() < 0.03
+    assert (found.sd / plain.sd).max() > 1.3
+    assert_allclose(found.sd, drawn.std("draw"), rtol=0.1)
+
+
 def test_conditioning_on_the_same_data_gives_the_same_scores(posterior, truth):
     assert_allclose(posterior.condition(truth.train).scores()["mean"], posterior.scores()["mean"], atol=0.05)
 
