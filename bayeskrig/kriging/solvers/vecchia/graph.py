@@ -246,8 +246,12 @@ class Root:
 
 def weigh(members: Integers, source: Integers, regressions: Floats, columns: Floats) -> Floats:
     """Each row's weighted sum of its neighbours' rows of `columns`."""
-    found = np.zeros((len(members), columns.shape[1]))
-    _add_neighbours(members, source, regressions, np.ascontiguousarray(columns), found)
+    found, columns = np.zeros((len(members), columns.shape[1])), np.ascontiguousarray(columns)
+    step = _ENTRIES // members.shape[1]
+    in_parallel(
+        lambda rows: _add_neighbours(members[rows], source[rows], regressions, columns, found[rows]),
+        [slice(start, start + step) for start in range(0, len(members), step)],
+    )
     return found
 
 
