@@ -1,5 +1,6 @@
 """Linear algebra on many small matrices, where Python's overhead would exceed the arithmetic."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.jit import compiled, compiled_sums
+from bayeskrig.core.jit import compiled
 from bayeskrig.core.linalg import JITTERS, LEAST_PIVOT
 
 # Calling LAPACK by a name, and not by its address, lets the callers be cached.
@@ -17,7 +18,8 @@ _dpotrf: Any = types.ExternalFunction("bayeskrig_dpotrf", types.void(*[types.voi
 _LOWER, _TRIES = ord("L"), (0.0, *JITTERS)
 
 
-@compiled_sums
+# It is free to add in any order, which lets it use SIMD.
+@partial(compiled, fastmath={"reassoc", "contract"})
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for k in range(len(left)):
@@ -51,7 +53,7 @@ def upper_cholesky(matrix: Floats, added: Floats | None = None) -> Floats:
 
 
 @compiled
-def draw_gaussian(root: Floats, information: Floats, noise: Floats) -> None:
+def draw_in_place(root: Floats, information: Floats, noise: Floats) -> None:
     """Turn the `information` into a draw with the precision U'U, given U and standard normal `noise`."""
     for i in range(len(root)):
         white, row, rest = information[i] / root[i, i], root[i, i + 1 :], information[i + 1 :]

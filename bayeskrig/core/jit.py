@@ -13,8 +13,3 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         return njit(function, cache=True, **options)
     except RuntimeError:
         return njit(function, **options)
-
-
-def compiled_sums(function: Callable[..., Any]) -> Any:
-    """As `compiled`, but free to add in any order, which lets a sum use SIMD."""
-    return compiled(function, fastmath={"reassoc", "contract"})

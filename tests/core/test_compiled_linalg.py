@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bayeskrig.core import linalg
-from bayeskrig.core.compiled_linalg import back_substitute_each, cholesky_each, draw_gaussian, upper_cholesky
+from bayeskrig.core.compiled_linalg import back_substitute_each, cholesky_each, draw_in_place, upper_cholesky
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 
@@ -27,7 +27,7 @@ def test_a_gaussian_draw_is_the_mean_plus_coloured_noise(size, seed):
     expected = np.linalg.solve(precision, information) + np.linalg.solve(
         np.linalg.cholesky(precision).T, noise
     )
-    draw_gaussian(upper_cholesky(np.triu(precision) / 4, 0.75 * precision), information, noise)
+    draw_in_place(upper_cholesky(np.triu(precision) / 4, 0.75 * precision), information, noise)
     assert_allclose(information, expected, atol=1e-9)
 
 

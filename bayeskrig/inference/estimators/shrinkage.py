@@ -10,7 +10,7 @@ station a seasonal cycle or a mean of its own.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.nugget import Microscale, Noise
 from bayeskrig.terms.random_effects.around import Around, around_of, count_stations
 from bayeskrig.terms.random_effects.stations import Stations
+
+if TYPE_CHECKING:
+    from bayeskrig.terms.random_effects.conjugate import Update
 
 # The strengths that are tried, until one predicts worse than the last. The score is flat within a step.
 _STRENGTHS = (400.0, 160.0, 64.0, 25.0, 10.0, 4.0)
@@ -108,7 +111,7 @@ def _with_stations(
     return covariance, params | {p.name: p.value for p in covariance.noise.parameters()}, (note,)
 
 
-def _em(solver: PanelSolver, params: Params) -> tuple[dict[str, Any], Any, bool]:
+def _em(solver: PanelSolver, params: Params) -> tuple[dict[str, Any], "Update", bool]:
     """The weights and ratios of M, from those in `params` or else from the centre, with all else held.
 
     With them come the last `Update`, and whether EM converged.

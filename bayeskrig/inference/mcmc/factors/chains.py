@@ -1,6 +1,7 @@
 """Which models the sampler suits, and its chains."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from bayeskrig.kriging.marginal.base import Marginal
 from bayeskrig.kriging.solvers.low_rank import LowRankSolver
 from bayeskrig.kriging.solvers.panel import Panel, PanelSolver
 from bayeskrig.terms.structure import LowRank
+
+if TYPE_CHECKING:
+    from bayeskrig.inference.mcmc.factors.sweep import Sweeper
 
 # Filled gaps hold the chain back by about their share of the table.
 _MOST_GAPS = 0.5
@@ -64,7 +68,7 @@ def run(layout: Layout, start: Params, record: Record, settings: Settings, rng: 
 
 
 def _chain(
-    begin: Begin, record: Record, settings: Settings, seed: int, progress: ChainProgress
+    begin: Begin["Sweeper"], record: Record, settings: Settings, seed: int, progress: ChainProgress
 ) -> Chain | None:
     rng = np.random.default_rng(seed)
     sweeper, results, statistics = begin(rng), [], []

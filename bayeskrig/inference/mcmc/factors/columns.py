@@ -6,7 +6,7 @@ With F = [B, X], the `products` are F'C⁻¹[F, Y], where C is A plus the patter
 import numpy as np
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.compiled_linalg import dot, draw_gaussian, upper_cholesky
+from bayeskrig.core.compiled_linalg import dot, draw_in_place, upper_cholesky
 from bayeskrig.core.jit import compiled
 
 # Below this, a score's variance given the data is rounding error.
@@ -87,6 +87,6 @@ def draw_column(
     overshoot, shock = 0.0 if pinned else _OVERSHOOT, np.empty(count)
     for i in range(count):
         shock[i] = np.sqrt((1 - overshoot) / (1 + overshoot)) * noise[i]
-    draw_gaussian(upper_cholesky(precision), drawn, shock)
+    draw_in_place(upper_cholesky(precision), drawn, shock)
     for i in range(count):
         values[start + i] = (1 + overshoot) * drawn[i] - overshoot * values[start + i]

@@ -1,7 +1,7 @@
 """The chains of the Gibbs sampler."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from bayeskrig.inference.mcmc.gibbs.schedule import Begin, duration, kept_sweeps
 from bayeskrig.kriging.solvers.base import Solver
 from bayeskrig.kriging.solvers.panel import PanelSolver
 from bayeskrig.terms.random_effects.around import around_of
+
+if TYPE_CHECKING:
+    from bayeskrig.inference.mcmc.gibbs.sweep import Sweeper
 
 # The draws of M that are kept, over all chains. A prediction mixes over 400 at most. Large networks keep
 # fewer, down to 100, so that they take about `_NUMBERS` numbers.
@@ -35,7 +38,9 @@ def run(solver: Any, start: Params, settings: Settings, rng: np.random.Generator
     return run_each(partial(_chain, begin, settings, stride), settings, duration(begin, settings), rng)
 
 
-def _chain(begin: Begin, settings: Settings, stride: int, seed: int, progress: ChainProgress) -> Chain | None:
+def _chain(
+    begin: Begin["Sweeper"], settings: Settings, stride: int, seed: int, progress: ChainProgress
+) -> Chain | None:
     sweeper = begin(np.random.default_rng(seed))
     covariance = sweeper.solver.covariance
     reported, free = list[dict[str, Any]](), list[dict[str, Any]]()

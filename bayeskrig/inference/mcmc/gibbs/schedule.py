@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from timeit import repeat
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -20,10 +20,10 @@ class Sweeps(Protocol):
 
 
 # Makes the `Sweeps` of a chain at its start.
-type Begin = Callable[[np.random.Generator], Any]
+type Begin[S: Sweeps] = Callable[[np.random.Generator], S]
 
 
-def duration(begin: Begin, settings: Settings) -> float:
+def duration(begin: Begin[Sweeps], settings: Settings) -> float:
     """About the seconds that one core would take over the chains. A first sweep also loads compiled code."""
     sweeper = begin(np.random.default_rng(0))
     each = min(repeat(lambda: sweeper.sweep(tuning=True), number=1, repeat=2))

@@ -12,7 +12,7 @@ from scipy.linalg import bandwidth, blas, lapack
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.core.compiled_linalg import draw_gaussian, upper_cholesky
+from bayeskrig.core.compiled_linalg import draw_in_place, upper_cholesky
 from bayeskrig.core.jit import compiled
 from bayeskrig.kriging.regression import Coefficients
 from bayeskrig.kriging.solvers.panel import PanelSolver
@@ -141,7 +141,7 @@ def _draw_gaps(
                 block[i, j] = row[gaps[j]]
         root = upper_cholesky(block)
         for at in range(start, end, size):
-            draw_gaussian(root, information[at : at + size], noise[at:])
+            draw_in_place(root, information[at : at + size], noise[at:])
         start = end
 
 
