@@ -148,7 +148,7 @@ def _tune(
     with progress_bar(settings.progressbar and each * draws > PATIENCE and not in_worker()) as progress:
         task = progress.add_task("Tuning", total=training.budget)
 
-        def evaluate(points: Floats, gradients: bool) -> Floats:
+        def evaluate(points: Floats, gradients: bool = True) -> Floats:
             # Pieces of a few seconds keep the bar moving, and let Ctrl-C through.
             pieces = min(settings.cores * ceil(each * len(points) / settings.cores), len(points))
             found = []

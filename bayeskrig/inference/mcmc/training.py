@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from bayeskrig.inference.mcmc.proposal import Proposal
 from bayeskrig.inference.mcmc.reparameterise import Mirror
 from bayeskrig.inference.mcmc.surrogate import Surrogate
 
-# A row for each point: the exact log density, and if asked a differentiable approximation and its gradient.
-type Evaluate = Callable[[Floats, bool], Floats]
+# A row for each point: the exact log density, then that of a differentiable approximation, and its gradient.
+type Evaluate = Callable[[Floats], Floats]
 
 # Most of each round is drawn hot, to learn the tails, where a chain would otherwise stick.
 _HEAT, _FEWEST_ROUNDS = 2.25, 4
@@ -35,41 +34,30 @@ class Training:
 
     def run(self, evaluate: Evaluate) -> None:
         """Until two rounds in a row agree well and miss no tail. As the budget goes, less is asked."""
-        points, passed = self._explore(), False
-        # With much data the normal approximation will do, which values alone show. It is spared the rounds
-        # that would follow, so it is judged as after those.
-        share = min(_FEWEST_ROUNDS * self._round / self.budget, 0.5)
-        if self._agrees(points, evaluate(points, False)[:, 0], share):
-            return
+        passed = True
         for spent in range(self._round, self.budget + 1, self._round):
-            points = points if spent == self._round else self._explore()
-            good = self._agrees(points, self._add(evaluate, points), spent / self.budget)
-            if len(self._points) < 4:
+            third, explore = self._round // 3, self.proposal.explore
+            points = np.vstack(
+                [explore(third, 0.0, self._rng).points, explore(2 * third, _HEAT, self._rng).points]
+            )
+            errors = self._add(evaluate, points) - self.proposal.estimate(points)[0]
+            cold, share = errors[:third], spent / self.budget
+            self.agreement = _agreement(cold)
+            good = self.agreement > 0.85 - 0.3 * share and errors.max() < np.median(cold) + 1 + 3 * share
+            if len(self._points) < 4 or (good and spent == self._round):
                 return
             self._refit()
             if good and passed:
                 return
-            passed = good
+            passed = bool(good)
 
     def correct(self, evaluate: Evaluate, points: Floats) -> None:
         """Learn from these points too."""
-        self._add(evaluate, points if len(self._points) else np.vstack([self._explore(), points]))
+        self._add(evaluate, points)
         self._refit()
 
-    def _explore(self) -> Floats:
-        """A round's points, of which the first third are cold."""
-        third, explore = self._round // 3, partial(self.proposal.explore, rng=self._rng)
-        return np.vstack([explore(third, 0.0).points, explore(2 * third, _HEAT).points])
-
-    def _agrees(self, points: Floats, values: Floats, share: float) -> bool:
-        """Whether the proposal is close enough at a round's points, with this share of the budget spent."""
-        errors = values - self.proposal.estimate(points)[0]
-        cold = errors[: len(errors) // 3]
-        self.agreement = _agreement(cold)
-        return bool(self.agreement > 0.85 - 0.3 * share and errors.max() < np.median(cold) + 1 + 3 * share)
-
     def _add(self, evaluate: Evaluate, points: Floats) -> Floats:
-        found = evaluate(points, True)
+        found = evaluate(points)
         finite = np.isfinite(found).all(axis=1)
         self._points, self._found = (
             np.vstack([self._points, points[finite]]),

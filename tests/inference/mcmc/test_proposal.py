@@ -24,7 +24,7 @@ def banana(points):
 
 def trained(evaluate):
     training = Training(EVERYWHERE, np.eye(2), 1000, np.random.default_rng(0))
-    training.run(lambda points, gradients: evaluate(points))
+    training.run(evaluate)
     return training
 
 
@@ -76,21 +76,15 @@ def test_folding_maps_mirror_images_to_one_point_and_carries_gradients_back():
     assert mirror.chain(expected[None], 1 / derivatives) == pytest.approx(slope, rel=1e-5)
 
 
-@pytest.mark.parametrize(("degrees", "learns"), [(1e9, False), (100.0, False), (3.0, True)])
-def test_gradients_are_spent_only_on_tails_that_a_normal_proposal_would_miss(degrees, learns):
-    calls, training = [], Training(EVERYWHERE, np.eye(2), 1000, np.random.default_rng(0))
+def test_a_normal_density_costs_one_round():
+    calls = []
 
-    def student(points, gradients):
-        calls.append(gradients)
-        spread = 1 + np.vecdot(points, points) / (degrees + 2)
-        return np.column_stack([*[-(degrees + 2) / 2 * np.log(spread)] * 2, -points / spread[:, None]])
+    def normal(points):
+        calls.append(len(points))
+        return np.column_stack([*[-np.vecdot(points, points) / 2] * 2, -points])
 
-    training.run(student)
-    assert any(calls) == learns == (training.proposal.surrogate is not None)
-    training.correct(student, np.array([[3.0, 0.0]]))
-    assert training.proposal.estimate(np.ones((1, 2)))[1] == pytest.approx(
-        student(np.ones((1, 2)), True)[:, 2:], abs=0.15
-    )
+    assert trained(normal).agreement == pytest.approx(1)
+    assert len(calls) == 1
 
 
 def test_what_an_approximate_gradient_misses_is_learnt_from_the_exact_values():
