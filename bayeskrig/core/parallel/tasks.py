@@ -164,7 +164,13 @@ class Pool:
 
     def map(self, items: Iterable[Any], *others: Any) -> Iterator[Any]:
         """The value for each item, in order. What has not begun is cancelled if the caller stops early."""
-        futures = deque(self.submit(item, *others) for item in items)
+        if self.client is None:
+            futures = deque(self.submit(item, *others) for item in items)
+        else:
+            # Dask queues tasks that arrive together. Sent singly, they pile up where the function is.
+            frozen = [freeze((item, *others)) for item in items]
+            shared = [self._shared] * len(frozen)
+            futures = deque(self.client.map(bayeskrig_task, shared, frozen, one_thread=False, pure=False))
         try:
             while futures:
                 yield futures[0].result()
