@@ -19,11 +19,9 @@ from bayeskrig.terms.factors import Factors
 from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
 from bayeskrig.terms.random_effects.wishart import StationCovariance
 
-# The updates of the patterns in a round.
+# The updates of the patterns in a sweep. In each, patterns that are not pinned are drawn as often again, since
+# they come and go slowly. On four networks, more of either cost more time than it gained in effective draws.
 _UPDATES = 2
-# Patterns that are not pinned come and go slowly, and a sweep costs little beside the record of its draw. On
-# two networks, these rounds of a sweep and passes over the columns gave the most effective draws a second.
-_FREE = 2, 3
 
 
 class Step(NamedTuple):
@@ -41,8 +39,6 @@ class Block(ABC):
 
     # The parameters that it alone draws.
     names: tuple[str, ...]
-    # How often a sweep should repeat its steps for this block.
-    rounds: int = 1
     loadings: Floats | None = None
 
     def covariance(self, params: Params) -> Within | None:
@@ -71,7 +67,7 @@ class PatternBlock(Block):
         matrix = factors.matrix(start[factors.entries], (basis.shape[1], declared.shape[0]))
         self._columns = Loadings(matrix, start[factors.variance], declared, factors.diagonal is not None)
         self.loadings = self._functions[:, : len(matrix)] @ self._columns.scaled
-        self.rounds, self._passes = _FREE if factors.diagonal is None else (1, 1)
+        self._passes = _UPDATES if factors.diagonal is None else 1
 
     def update(self, step: Step) -> Params:
         table, columns = step.table, self._columns

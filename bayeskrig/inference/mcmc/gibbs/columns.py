@@ -13,7 +13,7 @@ from bayeskrig.core.jit import compiled
 _LEAST_VARIANCE = 1e-14
 # A new column lands beyond its conditional mean, by this share of the old one's distance (Adler, 1981).
 # That lengthens the steps of a pattern that its scores hold back.
-_OVERSHOOT = 0.85
+_OVERSHOOT = 0.7
 
 
 @compiled

@@ -41,20 +41,18 @@ class Sweeper:
         fresh = [p.name for p in free if p.name not in lasting]
         dense = [name for block in blocks if block.loadings is None for name in block.names]
         self._rest, self._persistent = Recent(layout.rest, fresh), Recent(layout.persistent, lasting)
-        self._dense, self._rounds = Recent(self._new_dense, fresh + dense), max(b.rounds for b in blocks)
-        metropolis = Metropolis(free, start, 2 * EFFORT / self._rounds)
+        self._dense = Recent(self._new_dense, fresh + dense)
+        metropolis = Metropolis(free, start, 2 * EFFORT)
         self._others = Others(layout, metropolis, self._dense, self._persistent)
         self.params = {**start, **metropolis.params}
 
     @compiled_decay()
     def sweep(self, phase: Phase) -> None:
-        for _ in range(self._rounds):
-            self.params |= self._others.move(self.params, self._loadings(), self.table, phase, self.rng)
-            self.draw_table()
-            for block in self._blocks.values():
-                step = Step(self.params, self.table, partial(self._within, block), phase, self.rng)
-                self.params |= block.update(step)
-            phase = Phase(phase.tuning)
+        self.params |= self._others.move(self.params, self._loadings(), self.table, phase, self.rng)
+        self.draw_table()
+        for block in self._blocks.values():
+            step = Step(self.params, self.table, partial(self._within, block), phase, self.rng)
+            self.params |= block.update(step)
 
     def draw_table(self) -> None:
         """Step 2."""
