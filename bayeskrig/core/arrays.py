@@ -1,6 +1,6 @@
 """The plain arrays that everything past the data layer works on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -19,6 +19,19 @@ _POLYGONS = 256
 
 
 @dataclass(frozen=True, eq=False)
+class Memoised:
+    """It keeps what was computed from it alone, such as a basis matrix, while the parameters change."""
+
+    memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def kept[T](self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave when this key was first asked for."""
+        if key not in self.memo:
+            self.memo[key] = make()
+        return self.memo[key]
+
+
+@dataclass(frozen=True, eq=False)
 class Nodes:
     """The rule of integration over one polygon: places as in `Points`, with `weights` that sum to one."""
 
@@ -29,7 +42,7 @@ class Nodes:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Points(Memoised):
     """Places where one response is measured or predicted at one time: one entry per value.
 
     `coords` are the user's own numbers. Euclidean distances between `position`s are the model's distances:
@@ -54,8 +67,6 @@ class Points:
     # If these points are a block to average over: weights that sum to one. No part of them keeps those.
     share: Floats | None = field(default=None, kw_only=True)
     nodes: NDArray[np.object_] | None = field(default=None, kw_only=True)
-    # What terms have computed from these points alone, such as a basis matrix.
-    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.response)
@@ -88,9 +99,7 @@ class Points:
 
     def tiles(self, size: int) -> list[Self]:
         """These points in consecutive parts of the size first asked for, each with a memo of its own."""
-        if "tiles" not in self.memo:
-            self.memo["tiles"] = [self[start : start + size] for start in range(0, len(self), size)]
-        return self.memo["tiles"]
+        return self.kept("tiles", lambda: [self[start : start + size] for start in range(0, len(self), size)])
 
     def join(self, other: Self) -> Self:
         """These points followed by the others, for their covariances."""
@@ -101,9 +110,8 @@ class Points:
         effects = {k: np.concatenate([v, other.effects[k]]) for k, v in self.effects.items() if other.effects}
         nodes = None
         if self.nodes is not None or other.nodes is not None:
-            nodes = np.concatenate(
-                [np.full(len(x), None) if x.nodes is None else x.nodes for x in (self, other)]
-            )
+            each = [np.full(len(x), None) if x.nodes is None else x.nodes for x in (self, other)]
+            nodes = np.concatenate(each)
         return type(self)(*arrays, covariates, clock, effects=effects, nodes=nodes)  # type: ignore[call-arg, arg-type, misc]
 
     @property
@@ -181,6 +189,10 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def has_repeats(self) -> bool:
+        """Whether some response is measured twice at one site and time."""
+        return len(unique_rows(self.site, self.points.time, self.points.response)[0]) < len(self)
 
     def by_station(self) -> tuple[Integers, Integers]:
         """One observation of each site and response, and which of those each observation is."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array, primitive_for
+from bayeskrig.core.autodiff import Array, Pullback, primitive_for
 
 _compiling: ContextVar[bool] = ContextVar("compiling", default=False)
 # log 2 as a sum, whose first part has so few bits that its multiples are exact (Cody and Waite, 1980).
@@ -39,7 +39,7 @@ def compiled_decay() -> Iterator[None]:
 
 
 @primitive_for(lambda x: np.exp(-x))
-def _decay(x: Floats) -> tuple[Floats, Any]:
+def _decay(x: Floats) -> tuple[Floats, Pullback]:
     value = _compiled()(np.ravel(x)).reshape(np.shape(x))
     return value, lambda g: (-g * value,)
 

@@ -81,9 +81,8 @@ def _family(op: Any) -> str:
 def _lkj_behind(variable: Any) -> Any:
     from pytensor.graph.traversal import ancestors
 
-    return next(
-        (x for x in ancestors([variable]) if x.owner and _family(x.owner.op) == "LKJCholeskyCov"), None
-    )
+    made = (x for x in ancestors([variable]) if x.owner)
+    return next((x for x in made if _family(x.owner.op) == "LKJCholeskyCov"), None)
 
 
 def _of_pymc(variable: Any) -> Description:

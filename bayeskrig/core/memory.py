@@ -69,11 +69,12 @@ def require(needed: float, what: str, advice: str) -> None:
     limits = {"machine": physical_memory(), "container": _container_limit(), "process": _process_limit()}
     holder = min(limits, key=limits.__getitem__)
     if needed > limits[holder]:
-        sizes = [
-            f"{x / 1e6:.0f} MB" if x < 1e9 else f"{x / 1e9:,.{int(x < 1e10)}f} GB"
-            for x in (needed, limits[holder])
-        ]
-        raise InputError(f"{what} needs about {sizes[0]}, but this {holder} has {sizes[1]}. {advice}")
+        has = f"this {holder} has {_in_words(limits[holder])}"
+        raise InputError(f"{what} needs about {_in_words(needed)}, but {has}. {advice}")
+
+
+def _in_words(size: float) -> str:
+    return f"{size / 1e6:.0f} MB" if size < 1e9 else f"{size / 1e9:,.{int(size < 1e10)}f} GB"
 
 
 def require_matrices(size: int, count: float, advice: str = "") -> None:

@@ -7,10 +7,11 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array, value_and_gradient
+from bayeskrig.core.arrays import Floats, Integers
+from bayeskrig.core.autodiff import Array, untraced, value_and_gradient
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.priors import Prior, as_prior, format_numbers
 
@@ -79,6 +80,11 @@ class Parameter:
         named = declare(self.name, setting, self.prior, within=within, closed=closed, shape=self.shape)
         kept = ("dims", "start", "role", "partner", "cutoff")
         return replace(named, **{name: getattr(self, name) for name in kept})
+
+
+def plain(params: Params) -> dict[str, Array]:
+    """The parameters' values, through which no gradient flows."""
+    return {name: untraced(value) for name, value in params.items()}
 
 
 def declare(
@@ -195,22 +201,18 @@ class ParameterSpace:
         return [parameter.name for parameter in self.free if parameter.role == role]
 
     @cached_property
-    def bounded(self) -> Any:
+    def bounded(self) -> NDArray[np.bool_]:
         """Which entries of the vector are logarithms or logits."""
-        flags = np.zeros(self.size, bool)
-        for coordinate in self._coordinates:
-            flags[coordinate.index] = (
-                coordinate.bounds.ravel() > 0 if coordinate.shape else coordinate.bounds > 0
-            )
-        return flags
+        flags = [np.broadcast_to(c.bounds > 0, c.shape).ravel() for c in self._coordinates]
+        return np.concatenate([np.zeros(0, bool), *flags])
 
     @cached_property
-    def half_normal(self) -> Any:
+    def half_normal(self) -> Integers:
         """The entries that are logarithms of variances with a half-normal root."""
         return np.flatnonzero([p.half_normal for p in self.free for _ in range(prod(p.shape))])
 
     @cached_property
-    def typical(self) -> Any:
+    def typical(self) -> NDArray[np.bool_]:
         """Which entries a search for the mode should leave at their start."""
         flags = [np.broadcast_to(p.typical, p.shape).ravel() for p in self.free]
         return np.concatenate([np.zeros(0, bool), *flags])
@@ -263,11 +265,8 @@ class ParameterSpace:
 
     def log_priors(self, params: Params) -> dict[str, float]:
         """The log prior density of each free parameter in its own units, unless it has a `spread`."""
-        return {
-            p.name: np.sum(p.prior.log_density(params[p.name])[0])
-            for p in self.free
-            if p.prior and not p.spread
-        }
+        own = (p for p in self.free if not p.spread)
+        return {p.name: np.sum(p.prior.log_density(params[p.name])[0]) for p in own if p.prior}
 
     def _hierarchy(self, params: Params) -> Array:
         """What each `spread` adds to the log density of its standard normal prior."""

@@ -17,7 +17,7 @@ from bayeskrig.families.noise import FamilyNoise
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.domain import Domain
-from bayeskrig.terms.multivariate.two_parts import for_each_part
+from bayeskrig.terms.multivariate.lmc import for_each_part
 from bayeskrig.terms.nugget import Noise, PinnedNoise
 
 # Under heavy tails, values this many robust standard deviations from the median set no prior's scale.

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayeskrig.core.arrays import Floats, unique_rows
+from bayeskrig.core.arrays import Floats
+from bayeskrig.core.errors import warn
 from bayeskrig.kriging.ensemble import Ensemble
 from bayeskrig.terms.structure import Diagonal
 
@@ -33,6 +34,12 @@ def problems(idata: xr.DataTree) -> list[str]:
         found.append(f"{divergences} draws diverged: pass target_accept=0.99, or give firmer priors.")
     problem = idata["sample_stats"].attrs.get("correction_problem")
     return [*found, problem] if problem else found
+
+
+def warn_unless_converged(tree: xr.DataTree) -> None:
+    own = tree["sample_stats"].attrs.get("correction_problem")
+    if found := [problem for problem in problems(tree) if problem != own]:
+        warn(" ".join(["the sampler has not converged.", *found]))
 
 
 def too_short(idata: xr.DataTree) -> list[str]:
@@ -73,8 +80,7 @@ def confounded(ensemble: Ensemble) -> tuple[str, ...]:
     free = covariance.space.named("variance")
     white = [term.key("variance") for term in covariance.replicated if isinstance(term.structure, Diagonal)]
     white = [name for name in white if name in free]
-    repeated = len(unique_rows(data.site, data.points.time, data.points.response)[0]) < len(data)
-    if repeated or not white or covariance.noise.key("variance") not in free:
+    if data.has_repeats() or not white or covariance.noise.key("variance") not in free:
         return ()
     note = f"The data identify only the sum of {white[0]} and noise_variance"
     return (f"{note}: the split comes from the priors.",)

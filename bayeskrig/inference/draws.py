@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.errors import warn
-from bayeskrig.inference import diagnostics, idata
+from bayeskrig.core.autodiff import Array
+from bayeskrig.inference import idata
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.mcmc import chains
-from bayeskrig.inference.mcmc.attempts import Attempt
+from bayeskrig.inference.mcmc.chains import Attempt
 from bayeskrig.kriging.bound import BoundModel
 from bayeskrig.kriging.effects import reported_effects
 from bayeskrig.kriging.engine import Kriging
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     idata: xr.DataTree
 
 
-def starting_point(model: BoundModel, point: Estimate) -> tuple[Covariance, dict[str, Any]]:
+def starting_point(model: BoundModel, point: Estimate) -> tuple[Covariance, dict[str, Array]]:
     """The covariance as a sampler sees it, and its parameters at the point estimate."""
     return replace(point.covariance, former_priors=model.covariance.former_priors).for_sampling(point.params)
 
@@ -57,12 +57,6 @@ def assembled(
     return Sample(covariance, groups["free"], tree)
 
 
-def warn_if_doubtful(tree: xr.DataTree) -> None:
-    own = tree["sample_stats"].attrs.get("correction_problem")
-    if found := [problem for problem in diagnostics.problems(tree) if problem != own]:
-        warn(" ".join(["the sampler has not converged.", *found]))
-
-
 def quantities(
     kriging: Kriging, rng: np.random.Generator, scores: Mapping[str, Floats] | None = None
 ) -> dict[str, Quantity]:
@@ -76,21 +70,19 @@ class Record(Protocol):
 
     def __call__(
         self, kriging: Kriging, rng: np.random.Generator, scores: Mapping[str, Floats] | None = None
-    ) -> dict[str, Any]: ...
+    ) -> dict[str, Floats]: ...
 
 
 def record(
     pointwise: bool, kriging: Kriging, rng: np.random.Generator, scores: Mapping[str, Floats] | None = None
-) -> dict[str, Any]:
+) -> dict[str, Floats]:
     """One draw: its parameters, the quantities to report, and the leave-one-out log densities.
 
     `scores` are as `reported_scores` takes them.
     """
     fixed = kriging.covariance.space.fixed
     found = {f"free/{name}": value for name, value in kriging.params.items() if name not in fixed}
-    found |= {
-        f"reported/{name}": quantity.value for name, quantity in quantities(kriging, rng, scores).items()
-    }
+    found |= {f"reported/{name}": x.value for name, x in quantities(kriging, rng, scores).items()}
     if pointwise:
         found["pointwise/observed"] = kriging.pointwise_log_likelihood().astype(np.float32)
     return found

@@ -100,9 +100,8 @@ def some_times(observations: Observations, size: int) -> Observations:
     order = np.flatnonzero(counts)
     order = order[np.argsort(order * (np.sqrt(5) - 1) / 2 % 1)]
     left_out = order[max(np.searchsorted(counts[order].cumsum(), size) + 1, 3) :]
-    return (
-        split(observations, np.isin(observations.points.time, left_out))[0] if len(left_out) else observations
-    )
+    held = np.isin(observations.points.time, left_out)
+    return split(observations, held)[0] if held.any() else observations
 
 
 def split(observations: Observations, held: Mask) -> tuple[Observations, Observations]:

@@ -9,19 +9,12 @@ import xarray as xr
 from bayeskrig.core.parallel.tasks import with_progress
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.inference import trace
-from bayeskrig.inference.draws import (
-    POINTWISE_LIMIT,
-    Sample,
-    assembled,
-    quantities,
-    record,
-    starting_point,
-    warn_if_doubtful,
-)
+from bayeskrig.inference.diagnostics import warn_unless_converged
+from bayeskrig.inference.draws import POINTWISE_LIMIT, Sample, assembled, quantities, record, starting_point
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.mcmc import chains
-from bayeskrig.inference.mcmc.attempts import Attempt
-from bayeskrig.kriging import drawn, named_priors
+from bayeskrig.inference.mcmc.chains import Attempt
+from bayeskrig.kriging import drawn
 from bayeskrig.kriging.bound import BoundModel
 from bayeskrig.terms.base import Quantity
 
@@ -40,33 +33,24 @@ def from_trace(
     draws, size = dict(found.params), found.beta.shape[:2]
     if found.latent is not None:
         draws[drawn.FIELD] = found.latent
-    if (
-        found.latent is not None
-        or not own
-        or named_priors.not_conjugate(model.priors, model.encoder.coefficients)
-    ):
+    if found.latent is not None or not own or model.not_conjugate:
         draws[drawn.BETA], marginal = found.beta, drawn.DrawnMarginal.of(marginal, found.foreign)
     pointwise = found.latent is None and len(model.observations) * prod(size) <= POINTWISE_LIMIT
     scored = any(getattr(term.structure, "to_scores", None) for term in covariance.terms)
     rows = []
     with blas_threads(marginal.solver.width):
-        for at in (
-            np.ndindex(size) if own else with_progress(np.ndindex(size), prod(size), "Reading the draws")
-        ):
+        places = np.ndindex(size)
+        for at in places if own else with_progress(places, prod(size), "Reading the draws"):
             params = covariance.space.fixed | {name: values[at] for name, values in draws.items()}
             row = record(pointwise, marginal.kriging(params, "marginal"), rng) if pointwise or scored else {}
-            row |= {
-                f"reported/{name}": quantity.value for name, quantity in covariance.report(params).items()
-            }
+            row |= {f"reported/{name}": x.value for name, x in covariance.report(params).items()}
             rows.append(row | {"reported/beta": found.beta[at]})
         template = quantities(model.marginal(covariance).kriging(start, "marginal"), rng)
     results = {name: x.reshape(*size, *x.shape[1:]) for name, x in chains.columns(rows).items()}
     results |= {f"reported/{name}": values for name, values in found.effects.items()}
     chain = chains.Chain(results, trace.statistics(tree))
-    sample = assembled(
-        model, covariance, chain, [Attempt("pymc" if own else "trace")], template | dict(reference)
-    )
+    attempts = [Attempt("pymc" if own else "trace")]
+    sample = assembled(model, covariance, chain, attempts, template | dict(reference))
     trace.carry_over(covariance, tree, sample.idata, found.foreign)
-    sample = sample._replace(draws=draws)
-    warn_if_doubtful(sample.idata)
-    return sample
+    warn_unless_converged(sample.idata)
+    return sample._replace(draws=draws)

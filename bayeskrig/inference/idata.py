@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskrig.core.arrays import Floats, untied
+from bayeskrig.core.arrays import Floats, Integers, untied
 from bayeskrig.data import hurdles
 from bayeskrig.data.zones import in_utc
 from bayeskrig.families.base import Likelihood
-from bayeskrig.inference.mcmc.attempts import Attempt
+from bayeskrig.inference.mcmc.chains import Attempt
 from bayeskrig.kriging.bound import BoundModel
 from bayeskrig.terms.base import Quantity
 from bayeskrig.terms.covariance import Covariance
@@ -103,12 +103,11 @@ def _numbered(dataset: xr.Dataset, given: Mapping[str, Any] | None = None) -> xr
     return dataset.assign_coords({d: known.get(str(d), np.arange(n)) for d, n in dataset.sizes.items()})
 
 
-def kept_draws(idata: xr.DataTree) -> Any:
+def kept_draws(idata: xr.DataTree) -> Integers:
     """The draws of each chain whose free parameters are stored: all, unless those are many."""
     kept = idata["sample_stats"].get("kept")
-    return (
-        np.arange(idata["posterior"].sizes["draw"]) if kept is None else np.flatnonzero(np.asarray(kept)[0])
-    )
+    every = np.arange(idata["posterior"].sizes["draw"])
+    return every if kept is None else np.flatnonzero(np.asarray(kept)[0])
 
 
 def attempts_of(idata: xr.DataTree) -> list[Attempt]:

@@ -11,7 +11,6 @@ from bayeskrig.core.parameters import Params
 from bayeskrig.data.hurdles import all_parts
 from bayeskrig.families.base import Likelihood
 from bayeskrig.inference import idata
-from bayeskrig.kriging import named_priors
 from bayeskrig.kriging.bound import BoundModel
 from bayeskrig.kriging.simulation import draw_field
 from bayeskrig.terms.base import Quantity
@@ -23,7 +22,7 @@ def simulate_prior(
 ) -> xr.DataTree:
     data, prior = all_parts(model.encoder, model.recorded), model.coefficient_prior
     sets, reports, values, names = [], [], [], model.encoder.coefficients
-    given = named_priors.of_coefficients(model.priors, names)
+    given = model.given_priors
     with blas_threads(len(covariance.domain.sites)):
         for _ in range(draws):
             sets.append(params := covariance.space.draw(rng))
@@ -43,11 +42,9 @@ def by_response(model: BoundModel, groups: dict[str, xr.Dataset]) -> xr.DataTree
     """The groups as a tree, with variables of its own for each of several responses: ArviZ would pool one."""
     for name in {"prior_predictive", "posterior_predictive"} & groups.keys():
         groups[name] = _typed(model.likelihoods, groups[name])
-    several = len(model.responses) > 1
-    split = {
-        name: _split(model, name, g) for name, g in groups.items() if several and "observation" in g.dims
-    }
-    return xr.DataTree.from_dict(groups | split)
+    if len(model.responses) > 1:
+        groups |= {name: _split(model, name, x) for name, x in groups.items() if "observation" in x.dims}
+    return xr.DataTree.from_dict(groups)
 
 
 def _typed(likelihoods: Sequence[Likelihood], group: xr.Dataset) -> xr.Dataset:
@@ -60,11 +57,8 @@ def _split(model: BoundModel, kind: str, group: xr.Dataset) -> xr.Dataset:
         # A tree reads a slash as a path.
         suffix = response.replace("/", " per ")
         own = group.isel(observation=model.recorded.points.response == j)
-        own = (
-            _typed(model.likelihoods[j : j + 1], own)
-            if kind.endswith(("predictive", "observed_data"))
-            else own
-        )
+        if kind.endswith(("predictive", "observed_data")):
+            own = _typed(model.likelihoods[j : j + 1], own)
         parts.append(own.rename({name: f"{name}_{suffix}" for name in ("observation", *group.data_vars)}))
     return xr.merge(parts)
 

@@ -51,18 +51,13 @@ def check(model: BoundModel, trace: Any) -> None:
     posterior, names = trace["posterior"], list(model.encoder.coefficients)
     if not all(posterior.sizes.get(dim) for dim in SAMPLE):
         raise InputError("the trace needs draws along the dimensions chain and draw. Select them with lists.")
-    if (
-        "coefficient" in posterior.coords
-        and (theirs := np.asarray(posterior["coefficient"]).tolist()) != names
-    ):
+    theirs = np.asarray(posterior["coefficient"]).tolist() if "coefficient" in posterior.coords else names
+    if theirs != names:
         raise InputError(f"the trace has the coefficients {theirs}, not {names}, {_OTHER_MODEL}")
     if (theirs := _constant(trace, IDENTITY)) is not None:
         own = identity(model)
-        if (
-            theirs.shape != own.shape
-            or theirs[0] != own[0]
-            or not np.allclose(theirs[:-1], own[:-1], rtol=1e-9, atol=0)
-        ):
+        alike = theirs.shape == own.shape and theirs[0] == own[0]
+        if not (alike and np.allclose(theirs[:-1], own[:-1], rtol=1e-9, atol=0)):
             raise InputError(f"the trace was drawn with other terms, priors or data, {_OTHER_MODEL}")
 
 

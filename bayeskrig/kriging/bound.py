@@ -29,8 +29,7 @@ from bayeskrig.families.mixture import Predictive
 from bayeskrig.families.noise import parameter_names
 from bayeskrig.kriging import named_priors
 from bayeskrig.kriging.marginal.base import Marginal
-from bayeskrig.kriging.marginal.heavy_tails import HeavyTailedMarginal
-from bayeskrig.kriging.marginal.laplace import LaplaceMarginal, UncensoredMarginal
+from bayeskrig.kriging.marginal.laplace import HeavyTailedMarginal, LaplaceMarginal, UncensoredMarginal
 from bayeskrig.kriging.regression import Regression
 from bayeskrig.kriging.solvers.choice import check_repeats, with_solver
 from bayeskrig.terms.areal.binding import check_coordinates, with_regions
@@ -85,14 +84,9 @@ class BoundModel:
         likelihoods = responses.likelihoods_of(family, len(parsed))
         family = family if isinstance(family, str) else tuple(family)
         responses.check(likelihoods, parsed, noise)
-        columns: dict[str, Any] = {
-            "coords": coords,
-            "time": time,
-            "covariates": field.columns,
-            "sd": noise.sd,
-            "regions": regions,
-        }
-        encoder = Encoder.fit(formula, table, crs=crs, links=[x.link_name for x in likelihoods], **columns)
+        columns: dict[str, Any] = {"covariates": field.columns, "sd": noise.sd, "regions": regions}
+        links = [likelihood.link_name for likelihood in likelihoods]
+        encoder = Encoder.fit(formula, table, coords=coords, time=time, crs=crs, links=links, **columns)
         two_part = tuple(j for j, likelihood in enumerate(likelihoods) if likelihood.hurdle)
         encoder = replace(encoder, grid=Grid.of(data, encoder.coords, time), hurdles=two_part)
         field = with_spacing(field, Clock.suits(encoder.times))
@@ -105,9 +99,8 @@ class BoundModel:
         observations, likelihoods = hurdles.seen_parts(encoder, recorded), responses.with_parts(likelihoods)
         gaussian = all(x.gaussian for x in likelihoods)
         field = spelled_out(field, observations, gaussian)
-        covariance = responses.covariance(
-            field, noise, likelihoods, observations, tuple(encoder.parts), priors
-        )
+        parts = tuple(encoder.parts)
+        covariance = responses.covariance(field, noise, likelihoods, observations, parts, priors)
         covariance = replace(covariance, effects=effects_of(encoder, observations.points, covariance.domain))
         covariance = on_a_table(with_solver(covariance, observations, solver), observations, gaussian)
         named_priors.check_names(covariance, encoder.coefficients)
@@ -121,9 +114,8 @@ class BoundModel:
         input_warnings.warn_of_large_errors(encoder, observations)
         formula = formula if isinstance(formula, str) else tuple(formula)
         given = named_priors.of_coefficients(priors, encoder.coefficients)
-        input_warnings.warn_of_one_sided_levels(
-            encoder, table, recorded, [encoder.coefficients[j] for j in given]
-        )
+        stated = [encoder.coefficients[j] for j in given]
+        input_warnings.warn_of_one_sided_levels(encoder, table, recorded, stated)
         prior = named_priors.gaussian(_prior(observations, likelihoods), given)
         model = cls(formula, field, noise, family, solver, table, encoder, observations, covariance, prior)
         model.check_polygons(observations.points, as_data=True)
@@ -153,6 +145,17 @@ class BoundModel:
         return dict(self.covariance.domain.priors)
 
     @property
+    def given_priors(self) -> dict[int, Prior]:
+        """The user's own prior of each coefficient that has one, by the coefficient's place."""
+        return named_priors.of_coefficients(self.priors, self.encoder.coefficients)
+
+    @property
+    def not_conjugate(self) -> list[Prior]:
+        """The coefficients' priors that cannot be integrated out."""
+        given = self.given_priors.values()
+        return [prior for prior in given if prior.distribution != "Normal" or prior.truncation]
+
+    @property
     def responses(self) -> tuple[str, ...]:
         return self.encoder.responses
 
@@ -177,8 +180,7 @@ class BoundModel:
     def ignored_priors(self, method: str) -> tuple[str, ...]:
         """A note on the user's priors that a point fit by this method does not honour, if there are any."""
         if method == "laplace":
-            priors = named_priors.not_conjugate(self.priors, self.encoder.coefficients)
-            verb = "puts an unbounded normal in place of"
+            priors, verb = self.not_conjugate, "puts an unbounded normal in place of"
         else:
             priors = list(named_priors.in_terms([self.field, self.noise, *self.priors.values()]))
             verb = "ignores, but for any bounds on the covariance's parameters,"
@@ -279,9 +281,8 @@ def _prior(observations: Observations, likelihoods: Sequence[Likelihood]) -> Coe
     values, points = observations.values.copy(), observations.points
     for j in (j for j, likelihood in enumerate(likelihoods) if likelihood.link_name == "log"):
         own = points.response == j
-        values[own] = likelihoods[j].start(values[own]) - (
-            0.0 if points.offset is None else points.offset[own]
-        )
+        offset = 0.0 if points.offset is None else points.offset[own]
+        values[own] = likelihoods[j].start(values[own]) - offset
     prior = Regression(replace(observations, values=values)).prior
     for j in (j for j, likelihood in enumerate(likelihoods) if likelihood.link_name != "identity"):
         entries = observations.points.response == j

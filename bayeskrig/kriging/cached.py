@@ -1,7 +1,7 @@
 """An ensemble that krigs each target once, for a program that asks many things of the same rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Self
 
 import numpy as np
@@ -22,9 +22,8 @@ class CachedEnsemble(Ensemble):
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> Self:
-        given = {part.name: getattr(ensemble, part.name) for part in fields(ensemble)}
-        given["chosen"] = ensemble.mixture_draws
-        return cls(**given)
+        given = {part.name: getattr(ensemble, part.name) for part in fields(ensemble) if part.init}
+        return replace(cls(**given), chosen=ensemble.mixture_draws)
 
     def predict(
         self, points: Points, design: Floats, noisy: bool, sd: Floats | None
@@ -34,14 +33,12 @@ class CachedEnsemble(Ensemble):
             return
         optional = (column for column in (points.clock, sd) if column is not None)
         place = points.coords, points.response, points.time, *points.covariates.values()
-        keys = [
-            row.tobytes() for row in np.column_stack([*place, design, np.full(len(points), noisy), *optional])
-        ]
+        table = np.column_stack([*place, design, np.full(len(points), noisy), *optional])
+        keys = [row.tobytes() for row in table]
         new = np.flatnonzero([key not in self.known for key in keys])
         for chunk, found in super().predict(points[new], design[new], noisy, None if sd is None else sd[new]):
             parts = [found.mean, found.variance, *(() if found.lagrange is None else [found.lagrange])]
-            self.known.update(
-                zip((keys[k] for k in new[chunk]), np.moveaxis(np.array(parts), 2, 0), strict=True)
-            )
+            for k, moments in zip(new[chunk], np.moveaxis(np.array(parts), 2, 0), strict=True):
+                self.known[keys[k]] = moments
         for chunk in self.chunks(len(points)):
             yield chunk, Mixture(*np.stack([self.known[key] for key in keys[chunk]], axis=2))

@@ -87,8 +87,7 @@ class _FieldKriging(Kriging):
 
 
 def known_coefficients(solver: Solver, beta: Floats) -> Coefficients:
-    shift = np.linalg.solve(solver.regression.basis, beta - solver.regression.least_squares)
-    return Coefficients(shift, np.zeros((len(shift), len(shift))), np.nan)
+    return Coefficients(solver.regression.shift(beta), np.zeros((len(beta), len(beta))), np.nan)
 
 
 def noise_free(covariance: Covariance, observations: Observations) -> Solver:

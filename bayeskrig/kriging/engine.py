@@ -10,7 +10,7 @@ from bayeskrig.core.arrays import Floats, Nodes, Points, dots
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.regression import Coefficients, Criterion
 from bayeskrig.kriging.simulation import draw_field
-from bayeskrig.kriging.solvers.base import Solver, kept
+from bayeskrig.kriging.solvers.base import Solver
 from bayeskrig.terms.covariance import total
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.structure import Diagonal
@@ -69,10 +69,8 @@ class Kriging:
         smooth, variance = self.factor.predict(replace(points, nodes=None))
         chosen = np.flatnonzero(points.is_polygon)
         if len(chosen):
-            each = kept(points, Nodes, lambda: [points[k : k + 1].at_nodes for k in chosen])
-            blocks = kept(
-                points, Kriging, lambda: [replace(nodes, share=means.data) for nodes, means in each]
-            )
+            each = points.kept(Nodes, lambda: [points[k : k + 1].at_nodes for k in chosen])
+            blocks = points.kept(Kriging, lambda: [replace(nodes, share=means.data) for nodes, means in each])
             smooth[chosen], variance[chosen] = self.factor.averages(blocks)
             white = [term for term in self.covariance.terms if isinstance(term.structure, Diagonal)]
             at_points = total(white, self.params, Pairs.own(replace(points[chosen], nodes=None)))
@@ -102,7 +100,7 @@ class Kriging:
             nodes, means = points.at_nodes
             return means @ self.simulate(nodes, np.repeat(design, np.diff(means.indptr), axis=0), draws, rng)
         data, regression = self.solver.observations, self.regression
-        joined = kept(points, ("joined", data), lambda: points.join(data.points))
+        joined = points.kept(("joined", data), lambda: points.join(data.points))
         prior = self.covariance
         if neighbours and not prior.neighbours and joined.nodes is None:
             prior = replace(prior, neighbours=neighbours).with_depth_scale(self.params)

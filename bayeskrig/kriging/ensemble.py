@@ -1,7 +1,7 @@
 """Kriging over many draws of the parameters: one for a point fit, or those of a posterior."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,8 @@ class Ensemble:
     source: "Ensemble | None" = None
     chosen: Sequence[int] | None = None
     refined: bool = True
+    # What `carried_over` gave for each draw of the `source`.
+    _carried: dict[int, tuple[Params, Coefficients]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def covariance(self) -> Covariance:
@@ -52,10 +54,6 @@ class Ensemble:
     @cached_property
     def _only(self) -> Kriging:
         return self._krige(0)
-
-    @cached_property
-    def _carried(self) -> dict[int, tuple[Params, Coefficients]]:
-        return {}
 
     def _krige(self, index: int, deviates: Params | None = None) -> Kriging:
         if self.source is None:
@@ -100,10 +98,8 @@ class Ensemble:
             return {}
         rows = herding.stratified_normal(len(self.mixture_draws), sum(counts.values()))
         cuts = np.cumsum([*counts.values()])[:-1]
-        return {
-            index: dict(zip(counts, np.split(row, cuts), strict=True))
-            for index, row in zip(self.mixture_draws, rows, strict=True)
-        }
+        each = (dict(zip(counts, np.split(row, cuts), strict=True)) for row in rows)
+        return dict(zip(self.mixture_draws, each, strict=True))
 
     @cached_property
     def skeleton(self) -> Skeleton | None:

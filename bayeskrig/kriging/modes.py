@@ -6,16 +6,17 @@ never form a sites × sites matrix.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 
 from bayeskrig.core.arrays import Floats, Integers, Points
 from bayeskrig.core.parameters import Params
+from bayeskrig.core.sparse.ldl import symmetric_operator
 from bayeskrig.kriging.engine import Kriging
 from bayeskrig.kriging.simulation import draw_field
 from bayeskrig.terms.base import Term
@@ -56,10 +57,12 @@ class Sites:
 
     def find(self, points: Points) -> Integers:
         """The site that each point is at, or -1."""
-        if (self, "find") not in points.memo:
+
+        def search() -> Integers:
             distance, site = KDTree(self.points.position[:: self.n_responses]).query(points.position)
-            points.memo[self, "find"] = np.where(distance <= self.tolerance, site, -1)
-        return points.memo[self, "find"]
+            return np.where(distance <= self.tolerance, site, -1)
+
+        return points.kept(self, search)
 
     def covariance_with(
         self, terms: Sequence[Term], params: Params, points: Points
@@ -136,13 +139,10 @@ def decompose(terms: Sequence[Term], params: Params, sites: Sites, count: int, r
         vectors, values, _ = np.linalg.svd(root * _loadings(terms, params, sites.points), full_matrices=False)
         values = values**2
     elif size <= max(_SMALL, 4 * count):
-        values, vectors = linalg.eigh(
-            root * product(np.diagflat(root)), subset_by_index=(size - count, size - 1)
-        )
+        matrix = root * product(np.diagflat(root))
+        values, vectors = linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
     else:
-        operator = LinearOperator(
-            (size, size), lambda v: root * product(root * v.reshape(-1, 1)), dtype=float
-        )
+        operator = symmetric_operator(size, lambda v: root * product(root * v.reshape(-1, 1)))
         # With two more, it finds both of a pair that a symmetric grid makes equal.
         values, vectors = eigsh(operator, count + 2, v0=np.random.default_rng(0).standard_normal(size))
     kept = np.argsort(-values)[:count]
@@ -181,21 +181,17 @@ class Resampling:
         loadings = drawn.loadings + errors(self.sites.points)
         whole = left + float(weights @ (drawn.loadings**2).sum(axis=1))
         axes = np.linalg.eigh(loadings.T * weights @ loadings)[1][:, ::-1]
-        return Modes(
-            loadings, lambda points: self._once(modes.at, points) @ factor + errors(points), whole
-        ).times(axes)
+        record = Modes(loadings, lambda points: self._once(modes.at, points) @ factor + errors(points), whole)
+        return record.times(axes)
 
     def _once(self, function: Features, points: Points) -> Floats:
-        if (self, function) not in points.memo:
-            points.memo[self, function] = function(points)
-        return points.memo[self, function]
+        return points.kept((self, function), partial(function, points))
 
     def _errors(self, variance: float, size: int, seed: int) -> Callable[[Points], Floats]:
         def white(points: Points) -> Floats:
             counts = self.counts[:, None] if points is self.sites.points else self.counts.mean()
-            return np.sqrt(variance / counts) * np.random.default_rng(seed).standard_normal(
-                (len(points), size)
-            )
+            standard = np.random.default_rng(seed).standard_normal((len(points), size))
+            return np.sqrt(variance / counts) * standard
 
         if (features := self.features) is None or self._smoother is None:
             return white
@@ -240,14 +236,12 @@ class Projection:
         if simulated := bool(covariance.persistent or covariance.dynamic or covariance.neighbours):
             prior, columns = self._simulate(kriging, functional, simulations, rng)
         else:
-            prior = (
-                functional * self.sites.covariance_with(terms, params, self.sites.points)(functional)
-            ).sum(0)
+            at_sites = self.sites.covariance_with(terms, params, self.sites.points)(functional)
+            prior = (functional * at_sites).sum(axis=0)
             columns = self.sites.covariance_with(terms, params, distinct)(functional)[which]
         solved = kriging.factor.solve(columns), kriging.factor.solved @ kriging.coefficients.spread
-        own, regression = np.split(
-            self._kriged(kriging, functional, np.hstack(solved)), [columns.shape[1]], 2
-        )
+        kriged = self._kriged(kriging, functional, np.hstack(solved))
+        own, regression = np.split(kriged, [columns.shape[1]], axis=2)
         variance = ((prior - own) ** 2).mean(axis=2) if simulated else prior - own.diagonal(0, 1, 2)
         return np.maximum(variance + (regression**2).sum(axis=2), 0)
 
@@ -279,11 +273,10 @@ class Projection:
     ) -> tuple[Floats, Floats]:
         """Draws of F' y_t from the prior, and of the observations that go with them."""
         params, covariance, data = kriging.params, kriging.solver.covariance, kriging.solver.observations
-        own, others = (
-            covariance.of(t for t in covariance.terms if (t.name in self.names) == mine)
-            for mine in (True, False)
-        )
-        field = draw_field(own, params, self._beside(data.points), draws, rng)
+        own = covariance.of(term for term in covariance.terms if term.name in self.names)
+        others = covariance.of(term for term in covariance.terms if term.name not in self.names)
+        both = self.sites.points.kept((Projection, data.points), partial(self._beside, data.points))
+        field = draw_field(own, params, both, draws, rng)
         values = field[: len(data)] + draw_field(others, params, data.points, draws, rng)
         values += draw_effects(covariance.effects, params, data.points, draws, rng)
         values += covariance.noise.draw(params, data.points.response, data.row, data.sd, draws, rng)
@@ -291,9 +284,7 @@ class Projection:
 
     def _beside(self, observed: Points) -> Points:
         """The observed points, followed by the sites at each of their times."""
-        memo, size = self.sites.points.memo, len(self.sites.points)
-        if ("beside", observed) not in memo:
-            when = observed[np.repeat([rows[0] for rows in observed.by_time.values()], size)]
-            where = self.sites.points[np.arange(len(when)) % size]
-            memo["beside", observed] = observed.join(replace(where, time=when.time, clock=when.clock))
-        return memo["beside", observed]
+        size = len(self.sites.points)
+        when = observed[np.repeat([rows[0] for rows in observed.by_time.values()], size)]
+        where = self.sites.points[np.arange(len(when)) % size]
+        return observed.join(replace(where, time=when.time, clock=when.clock))

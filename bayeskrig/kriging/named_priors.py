@@ -10,7 +10,7 @@ import numpy as np
 
 from bayeskrig.core.arrays import CoefficientPrior, Floats
 from bayeskrig.core.errors import InputError
-from bayeskrig.core.parameters import REAL, check_prior
+from bayeskrig.core.parameters import REAL, Parameter, check_prior
 from bayeskrig.core.priors import Prior, as_prior
 from bayeskrig.data.columns import suggestion
 from bayeskrig.terms.base import Component
@@ -50,7 +50,7 @@ def statements(covariance: Covariance) -> Iterator[tuple[str, Prior | str]]:
     yield from _of_parameters([p for name, p in declared.items() if name not in listed])
 
 
-def _of_parameters(parameters: Sequence[Any]) -> Iterator[tuple[str, Prior | str]]:
+def _of_parameters(parameters: Sequence[Parameter]) -> Iterator[tuple[str, Prior | str]]:
     for p in parameters:
         own = {p.name: p.prior or str(p).removeprefix(f"{p.name} ")}
         yield from (own if p.known_as is None else p.known_as).items()
@@ -61,9 +61,8 @@ def unused(covariance: Covariance, coefficients: Sequence[str]) -> list[str]:
     taken = {name for name, prior in statements(covariance) if isinstance(prior, Prior)}
     taken |= {p.name for p in covariance.space.parameters if not p.free and p.known_as is None}
     taken |= {"eof_eigenvalue"} if "eof_variance" in taken else set()
-    return [
-        name for name in covariance.domain.priors if name not in taken and not _columns(name, coefficients)
-    ]
+    others = (name for name in covariance.domain.priors if name not in taken)
+    return [name for name in others if not _columns(name, coefficients)]
 
 
 def check_names(covariance: Covariance, coefficients: Sequence[str]) -> None:
@@ -106,19 +105,9 @@ def of_coefficients(priors: Mapping[str, Prior], coefficients: Sequence[str]) ->
                 )
             check_prior(name, prior, REAL, (len(columns),))
             for k, j in enumerate(columns):
-                own = (
-                    {key: np.broadcast_to(x, len(columns))[k] for key, x in prior.parameters.items()}
-                    if np.ndim(prior.median)
-                    else None
-                )
-                found[j] = Prior(prior.distribution, **own) if own else prior
+                own = ((key, np.broadcast_to(x, len(columns))[k]) for key, x in prior.parameters.items())
+                found[j] = Prior(prior.distribution, **dict(own)) if np.ndim(prior.median) else prior
     return dict(sorted(found.items()))
-
-
-def not_conjugate(priors: Mapping[str, Prior], coefficients: Sequence[str]) -> list[Prior]:
-    """The coefficients' priors that cannot be integrated out."""
-    given = of_coefficients(priors, coefficients).values()
-    return [prior for prior in given if prior.distribution != "Normal" or prior.truncation]
 
 
 def gaussian(default: CoefficientPrior, given: Mapping[int, Prior]) -> CoefficientPrior:

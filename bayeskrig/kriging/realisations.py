@@ -9,12 +9,10 @@ from bayeskrig.core.arrays import Floats, Integers, Points, unique_rows
 from bayeskrig.core.linalg import square_root
 from bayeskrig.core.memory import require_matrices
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import kept
-from bayeskrig.terms.areal.precision import Precision
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance, total
 from bayeskrig.terms.pairs import Pairs
-from bayeskrig.terms.structure import Diagonal, LowRank
+from bayeskrig.terms.structure import Diagonal, LowRank, Precision
 
 
 def draw_at_sites(
@@ -43,7 +41,7 @@ def draw_at_sites(
         if isinstance(structure, Precision):
             field += structure.draw(params, sites, draws, rng)
         if isinstance(structure, Diagonal):
-            place = kept(sites, _places, lambda: _places(sites, covariance.domain.tolerance))
+            place = sites.kept(_places, lambda: _places(sites, covariance.domain.tolerance))
             white = structure.draw(params, sites.response, place, draws, rng)
             if structure.added:
                 errors = rng.standard_normal(field.shape)[unique_rows(place, sites.response)[1]]

@@ -77,6 +77,10 @@ class Regression:
         """The coefficients in the user's units."""
         return self.least_squares + self.basis @ shift
 
+    def shift(self, beta: Floats) -> Floats:
+        """δ, from the coefficients in the user's units."""
+        return np.linalg.solve(self.basis, beta - self.least_squares)
+
     def integrate(self, gram: Floats, log_determinant: float, criterion: Criterion) -> Coefficients:
         """The coefficients given the covariance, and the log-likelihood that is left without them."""
         precision, information = gram[1:, 1:], gram[1:, 0]

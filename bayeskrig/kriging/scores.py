@@ -57,9 +57,8 @@ def score_moments(term: Term, kriging: Kriging) -> tuple[Floats, Floats]:
     """Their mean and variance: Chen and Huang's (3.2) and (3.3), with the coefficients' uncertainty added."""
     points, params = kriging.solver.observations.points, kriging.params
     loadings, to_scores, times = _parts(term, kriging)
-    if isinstance(
-        factor := kriging.factor, ComposedFactor
-    ) and factor.solver.scored == kriging.covariance.dynamic == (term,):
+    factor, dynamic = kriging.factor, kriging.covariance.dynamic
+    if isinstance(factor, ComposedFactor) and factor.solver.scored == dynamic == (term,):
         return _smoothed(to_scores, kriging.coefficients, *factor.smoothed())
     mean = np.zeros((len(to_scores), times))
     variance = mean + (to_scores**2).sum(axis=1, keepdims=True)
@@ -81,9 +80,8 @@ def _smoothed(
 ) -> tuple[Floats, Floats]:
     """The same from a solver that holds the standard scores' moments."""
     means = to_scores @ means
-    variance = (to_scores @ covariances * to_scores).sum(axis=2) + ((means @ coefficients.spread) ** 2).sum(
-        axis=2
-    )
+    variance = (to_scores @ covariances * to_scores).sum(axis=2)
+    variance += ((means @ coefficients.spread) ** 2).sum(axis=2)
     return (means @ coefficients.residual).T, variance.T
 
 

@@ -62,9 +62,7 @@ def _probe(kriging: Kriging, rows: Integers, probes: Observations) -> tuple[Floa
     noise = kriging.covariance.noise.variances(kriging.params, points.response, probes.sd)
     error, variance = (each[rows] for each in kriging.leave_one_out())
     nothing = np.zeros((len(rows), design.shape[1] + 1))
-    near, far = (
-        kriging.predict(points, design),
-        kriging.combine(nothing, kriging.factor.prior_variance(points), design),
-    )
+    near = kriging.predict(points, design)
+    far = kriging.combine(nothing, kriging.factor.prior_variance(points), design)
     variances = np.concatenate([near.variance, np.maximum(variance - noise, 0), far.variance])
     return np.concatenate([near.mean, probes.values - error, far.mean]), np.sqrt(variances)

@@ -23,7 +23,6 @@ from bayeskrig.inference.mcmc.reparameterise import whiten
 from bayeskrig.kriging import modes as spectral
 from bayeskrig.kriging.effects import regression_moments
 from bayeskrig.kriging.modes import Modes, Projection, Sites
-from bayeskrig.kriging.solvers.base import kept
 from bayeskrig.results.result import PosteriorResult, Result
 from bayeskrig.results.sites import Places, Weights
 from bayeskrig.terms.base import Term
@@ -286,7 +285,7 @@ class Decomposition:
     def _errors(self, points: Points) -> Any:
         terms = self._terms(self.fit.fitted.covariance)
         each = (x for term in terms if (x := term.loading_errors(points)) is not None)
-        return kept(points, (self, "errors"), lambda: next(each, None))
+        return points.kept((self, "errors"), lambda: next(each, None))
 
     @cached_property
     def _draws(self) -> list[Modes]:

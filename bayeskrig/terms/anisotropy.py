@@ -25,10 +25,8 @@ def stretched_square(pairs: Pairs, ratio: Array, cosine: Array, sine: Array, uni
     """
     (east, north), excess = pairs.lag[:2], (1 / ratio**2 - 1) / 2
     root = np.sqrt(1 + excess * (1 + cosine))
-    first, second = (
-        root / unit * east - excess * sine / (root * unit) * north,
-        1 / (ratio * root * unit) * north,
-    )
+    first = root / unit * east - excess * sine / (root * unit) * north
+    second = 1 / (ratio * root * unit) * north
     return first * first + second * second
 
 

@@ -112,10 +112,10 @@ class Autoregressive(Dynamic):
 def _anchors(domain: Domain) -> Points:
     """Every response at every site."""
     sites, count = domain.sites, domain.n_responses
-    if count > 1 and "anchors" not in sites.memo:
-        response, site = np.divmod(np.arange(count * len(sites)), len(sites))
-        sites.memo["anchors"] = replace(sites[site], response=response)
-    return sites.memo["anchors"] if count > 1 else sites
+    if count == 1:
+        return sites
+    response, site = np.divmod(np.arange(count * len(sites)), len(sites))
+    return sites.kept(_anchors, lambda: replace(sites[site], response=response))
 
 
 def has_dynamics(field: Term) -> bool:

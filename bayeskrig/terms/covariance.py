@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from bayeskrig.core.arrays import Floats, Points
+from bayeskrig.core.arrays import Floats, Integers, Points
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Parameter, ParameterSpace, Params
 from bayeskrig.core.priors import Prior
@@ -123,12 +123,8 @@ class Covariance:
     def with_priors(self, priors: Mapping[str, Prior]) -> "Covariance":
         """The covariance with these priors, by the parameters' names, wherever the terms declare others."""
         changed = [p for p in self.space.free if priors.get(p.name, p.prior) != p.prior]
-        return replace(
-            self,
-            former_priors={
-                (p.name, p.prior): priors[p.name].marked(p.prior.origin) for p in changed if p.prior
-            },
-        )
+        former = {(p.name, p.prior): priors[p.name].marked(p.prior.origin) for p in changed if p.prior}
+        return replace(self, former_priors=former)  # type: ignore[arg-type]
 
     def with_depth_scale(self, params: Params | None = None) -> "Covariance":
         """The covariance whose neighbours suit these parameters' ranges for depth, or the data's shape."""
@@ -147,6 +143,10 @@ class Covariance:
             fresh = fresh + term.structure.times.covariance(params, pairs, term.covariance(params, pairs))
         lasting: list[Term | Effect] = [*self.persistent, *self.effects]
         return fresh + total(lasting, params, pairs) if lasting else fresh
+
+    def measured(self, params: Params, pairs: Pairs, row: Integers, sd: Floats | None) -> Array:
+        """That of the terms plus the error, were all the points at one time. `row` and `sd` go to `Noise`."""
+        return total(self.terms, params, pairs) + self.noise.covariance(params, pairs, row, sd)
 
     def for_sampling(self, params: Params) -> tuple["Covariance", dict[str, Any]]:
         """The covariance as the sampler sees it, and where to start, given a point fit."""

@@ -55,9 +55,11 @@ class Effect(Component):
         a, b = pairs.a.effects.get(self.name), pairs.b.effects.get(self.name)
         if a is None or b is None:
             return 0.0
-        if self.name not in pairs.memo:
-            pairs.memo[self.name] = pairs.inner(a[:, 1:], b[:, 1:]) * (a[pairs.i, 0] == b[pairs.j, 0])
-        return self.variance(params) * pairs.memo[self.name]
+
+        def products() -> Floats:
+            return pairs.inner(a[:, 1:], b[:, 1:]) * (a[pairs.i, 0] == b[pairs.j, 0])
+
+        return self.variance(params) * pairs.kept(self.name, products)
 
     def levels(self, points: Points) -> Integers:
         """The numbers of the known levels, which a hurdle's amounts may lack, and of any others here."""
@@ -69,10 +71,8 @@ class Effect(Component):
         levels = self.levels(points) if levels is None else levels
         codes, values = points.effects[self.name][:, 0], points.effects[self.name][:, 1:]
         place, width = np.minimum(np.searchsorted(levels, codes), len(levels) - 1), values.shape[1]
-        entries, columns = (
-            values * (levels[place] == codes)[:, None],
-            place[:, None] * width + np.arange(width),
-        )
+        entries = values * (levels[place] == codes)[:, None]
+        columns = place[:, None] * width + np.arange(width)
         starts, shape = np.arange(len(points) + 1) * width, (len(points), len(levels) * width)
         return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape)
 

@@ -9,14 +9,13 @@ from scipy.spatial import KDTree
 from bayeskrig.core.arrays import Integers, Observations
 from bayeskrig.core.errors import warn
 from bayeskrig.data.columns import listing
-from bayeskrig.terms.areal.precision import Precision
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.level import Level
 from bayeskrig.terms.lkj import pair_labels
 from bayeskrig.terms.persistent import Persistent
-from bayeskrig.terms.structure import Diagonal
+from bayeskrig.terms.structure import Diagonal, Precision
 
 # Below this share of rows that have a companion at their time, the times are stamps and not replicates.
 _FEW = 0.1
@@ -58,11 +57,8 @@ def _accompanied(group: Integers, member: Integers) -> float:
 def _times(covariance: Covariance, data: Observations) -> Iterator[str]:
     """A term that is drawn afresh at each time sees only the pairs within a time."""
     terms = [term for term in covariance.replicated if not _is_white(term)]
-    if (
-        terms
-        and covariance.domain.n_times > 1
-        and (share := _accompanied(data.points.time, data.site)) < _FEW
-    ):
+    several = covariance.domain.n_times > 1
+    if terms and several and (share := _accompanied(data.points.time, data.site)) < _FEW:
         count = round(share * len(data))
         yield (
             f"{f'only {count}' if count else 'none'} of the {len(data)} values share their time with another "
@@ -93,9 +89,8 @@ def _responses(covariance: Covariance, data: Observations) -> Iterator[str]:
             group, where = (time * len(data) + data.site, "site and time") if local else (time, "time")
         else:
             group, where = data.row, "row"
-        seen = sparse.csr_array(
-            (np.ones(len(data)), (np.unique(group, return_inverse=True)[1], points.response))
-        )
+        group = np.unique(group, return_inverse=True)[1]
+        seen = sparse.csr_array((np.ones(len(data)), (group, points.response)))
         shared = (seen.T @ seen).toarray()[np.tril_indices(len(names), -1)]
         if apart := [label for label, count in zip(pair_labels(names), shared, strict=True) if not count]:
             yield (

@@ -45,9 +45,8 @@ def lag_weights(
                     for k in range(4):
                         sums[knot + k, 0] += share * along[k]
                     continue
-                t = angles * (
-                    2 + np.arctan2(places[u, 1] - places[v, 1], places[u, 0] - places[v, 0]) / np.pi
-                )
+                bearing = np.arctan2(places[u, 1] - places[v, 1], places[u, 0] - places[v, 0])
+                t = angles * (2 + bearing / np.pi)
                 for m, weight in enumerate(_cubic(t - int(t) + 1)):
                     turn = (int(t) - 1 + m) % angles
                     for k in range(4):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array, primitive
+from bayeskrig.core.autodiff import Array, Pullback, primitive
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Key, Parameter, Params, check_prior
 from bayeskrig.core.priors import Prior
@@ -56,7 +56,7 @@ def correlation_root(partial: Array, size: int) -> Array:
 
 
 @primitive
-def _root(partial: Floats, *, size: int) -> tuple[Floats, Any]:
+def _root(partial: Floats, *, size: int) -> tuple[Floats, Pullback]:
     below, identity = _triangle(size)
     z = np.zeros_like(partial, shape=(size, size))
     z[below] = 2 * partial - 1

@@ -1,11 +1,12 @@
 """The Matérn correlation function and its derivatives."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import gammaln, kve
 
-from bayeskrig.core.autodiff import Array, is_constant, primitive
+from bayeskrig.core.arrays import Floats
+from bayeskrig.core.autodiff import Array, Pullback, is_constant, primitive
 from bayeskrig.core.cubics import interpolate
 from bayeskrig.core.decay import decay
 
@@ -21,31 +22,31 @@ def matern(x: Array, nu: Array) -> Array:
     return _matern(x, nu)
 
 
-def _bessel(log_x: Any, nu: float, order: float, power: float) -> Any:
+def _bessel(log_x: Floats, nu: float, order: float, power: float) -> Floats:
     """2^(1-ν) x^power K_order(x) / Γ(ν)."""
     x = np.exp(log_x)
     return np.exp((1 - nu) * np.log(2) - gammaln(nu) + power * log_x - x) * kve(order, x)
 
 
-def _value(log_x: Any, nu: float) -> Any:
+def _value(log_x: Floats, nu: float) -> Floats:
     # The Bessel function overflows only where the correlation is 1 to working precision.
     with np.errstate(all="ignore"):
         return np.nan_to_num(_bessel(log_x, nu, nu, nu), nan=1.0, posinf=1.0)
 
 
-def _slope(log_x: Any, nu: float) -> Any:
+def _slope(log_x: Floats, nu: float) -> Floats:
     """The derivative in log(x)."""
     with np.errstate(all="ignore"):
         return -np.nan_to_num(_bessel(log_x, nu, nu - 1, nu + 1), nan=0.0, posinf=0.0)
 
 
-def _by_smoothness(log_x: Any, nu: float) -> Any:
+def _by_smoothness(log_x: Floats, nu: float) -> Floats:
     step = 1e-5 * nu
     return (_value(log_x, nu + step) - _value(log_x, nu - step)) / (2 * step)
 
 
 @primitive
-def _matern(x: Any, nu: Any) -> tuple[Any, Any]:
+def _matern(x: Floats, nu: float) -> tuple[Floats, Pullback]:
     apart = x > 0
     log_x = np.clip(np.log(np.where(apart, x, 1.0)), _NODES[0], _NODES[-1] - 1e-9)
     evaluate = _interpolator(log_x) if np.size(x) > len(_NODES) // 2 else lambda f, nu: f(log_x, nu)
@@ -55,7 +56,7 @@ def _matern(x: Any, nu: Any) -> tuple[Any, Any]:
     )
 
 
-def _interpolator(log_x: Any) -> Any:
+def _interpolator(log_x: Floats) -> Callable[..., Floats]:
     """Cubic interpolation, from the four nodes around each point."""
     position = (log_x - _NODES[0]) / _STEP
     cell = np.clip(position.astype(np.intp), 1, len(_NODES) - 3)

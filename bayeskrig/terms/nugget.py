@@ -1,6 +1,6 @@
 """The two kinds of nugget: micro-scale variation, which is predicted, and measurement error, which is not."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -56,9 +56,8 @@ class _Nugget(Component):
             setting, fixed = np.diag(matrix).tolist(), lkj.partial_correlations(matrix)
         name = self.key("variance")
         variance = self.domain.variance_parameter(name, setting, spread=spread, start=self._start)
-        prior = self.named_prior(
-            "correlation", self.correlated if isinstance(self.correlated, Prior) else None
-        )
+        own = self.correlated if isinstance(self.correlated, Prior) else None
+        prior = self.named_prior("correlation", own)
         if prior and (fixed is not None or self.is_diagonal):
             raise InputError(
                 f"{self.key('correlation')} has a prior, but is not estimated. That needs several responses, "
@@ -78,18 +77,16 @@ class _Nugget(Component):
             return variance * np.eye(self.domain.n_responses)
         return lkj.covariance_matrix(variance, lkj.partials(self.key, params))
 
-    def _spread_over(self, params: Params, pairs: Pairs) -> Array:
-        if self.domain.n_responses == 1:
-            return params[self.key("variance")]
-        return pairs.between(self.matrix(params))
+    def _only_variance(self, params: Params) -> Array:
+        return params[self.key("variance")]
 
-    def _where(self, params: Params, pairs: Pairs, key: str) -> Array:
-        """The matrix at the few pairs that the mask `pairs.memo[key]` marks, and zero at the others."""
+    def _where(self, params: Params, pairs: Pairs, key: str, marked: Callable[[], Array]) -> Array:
+        """The matrix at the few pairs that are `marked` with a one, and zero at the others."""
+        mask = pairs.kept(key, marked)
         if self.domain.n_responses == 1:
-            return self._spread_over(params, pairs) * pairs.memo[key]
-        if (key, "flat") not in pairs.memo:
-            pairs.memo[key, "flat"] = np.flatnonzero(np.broadcast_to(pairs.memo[key], pairs.shape))
-        return pairs.scatter(pairs.memo[key, "flat"], self.matrix(params))
+            return self._only_variance(params) * mask
+        chosen = pairs.kept((key, "flat"), lambda: np.flatnonzero(np.broadcast_to(mask, pairs.shape)))
+        return pairs.scatter(chosen, self.matrix(params))
 
     def report(self, params: Params) -> dict[str, Quantity]:
         variance = params[self.key("variance")]
@@ -128,9 +125,8 @@ class Microscale(_Nugget, Term):
     takes_polygons: ClassVar[bool] = True
 
     def covariance(self, params: Params, pairs: Pairs) -> Array:
-        if "same_site" not in pairs.memo:
-            pairs.memo["same_site"] = (pairs.distance <= self.domain.tolerance) * 1.0
-        white = self._where(params, pairs, "same_site")
+        tolerance = self.domain.tolerance
+        white = self._where(params, pairs, "same_site", lambda: (pairs.distance <= tolerance) * 1.0)
         return white if pairs.a.nodes is None else white * self.structure.reaches(pairs.a)[pairs.i]
 
 
@@ -173,9 +169,7 @@ class Noise(_Nugget):
 
     def covariance(self, params: Params, pairs: Pairs, row: Integers, sd: Floats | None) -> Array:
         """The errors' covariance for pairs within one set of points, given each point's row and known sd."""
-        if "same_row" not in pairs.memo:
-            pairs.memo["same_row"] = (row[pairs.i] == row[pairs.j]) * 1.0
-        shared = self._where(params, pairs, "same_row")
+        shared = self._where(params, pairs, "same_row", lambda: (row[pairs.i] == row[pairs.j]) * 1.0)
         return shared if sd is None else shared + (pairs.i == pairs.j) * sd[pairs.i] ** 2
 
     def declared(self, j: int) -> dict[str, Parameter]:
@@ -189,7 +183,13 @@ class Noise(_Nugget):
         return each if sd is None else each + sd**2
 
     def draw(
-        self, params: Params, response: Integers, row: Integers, sd: Floats | None, draws: int, rng: Any
+        self,
+        params: Params,
+        response: Integers,
+        row: Integers,
+        sd: Floats | None,
+        draws: int,
+        rng: np.random.Generator,
     ) -> Floats:
         """Errors in a column for each draw, independent between rows, with known deviations `sd` added."""
         errors = self.structure.draw(params, response, row, draws, rng)
@@ -228,8 +228,8 @@ class PinnedNoise(Noise):
     def variances(self, params: Params, response: Integers, sd: Floats | None) -> Array:
         return self._each(params)[response] + (0.0 if sd is None else sd**2)
 
-    def _spread_over(self, params: Params, pairs: Pairs) -> Array:
-        return self.pinned[0] if self.domain.n_responses == 1 else super()._spread_over(params, pairs)
+    def _only_variance(self, params: Params) -> Array:
+        return self.pinned[0]
 
     def _each(self, params: Params) -> Array:
         fixed = np.array([variance or 0.0 for variance in self.pinned])

@@ -1,16 +1,16 @@
 """Pairs of points, on which a term states its covariance element by element."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayeskrig.core.arrays import Floats, Integers, Points
-from bayeskrig.core.autodiff import Array, is_constant, primitive
+from bayeskrig.core.arrays import Floats, Integers, Memoised, Points
+from bayeskrig.core.autodiff import Array, Pullback, is_constant, primitive
 
 # The covariance of two responses, given by number, on pairs that hold only those two. None stands for zero.
 type CrossCovariance = Callable[[int, int, "Pairs"], Array | None]
@@ -21,7 +21,7 @@ _SORTED = range(60, 1000)
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class Pairs(Memoised):
     """Point `i` of `a` with point `j` of `b`, for index arrays that broadcast to `shape`.
 
     One elementwise formula then serves a whole matrix (`outer`), its diagonal (`own`), and any list of
@@ -33,30 +33,22 @@ class Pairs:
     i: Integers
     j: Integers
     is_outer: bool = False
-    # What terms have computed from these pairs alone.
-    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def outer(cls, a: Points, b: Points | None = None) -> "Pairs":
         """Every point of `a` with every point of `b`. It is kept with `a`, so put the short-lived first."""
         b = a if b is None else b
-        if b not in a.memo:
-            a.memo[b] = cls(a, b, np.arange(len(a))[:, None], np.arange(len(b))[None, :], True)
-        return a.memo[b]
+        return a.kept(b, lambda: cls(a, b, np.arange(len(a))[:, None], np.arange(len(b))[None, :], True))
 
     @classmethod
     def packed(cls, points: Points) -> "Pairs":
         """The lower triangle column by column, as LAPACK packs it."""
-        if "packed" not in points.memo:
-            points.memo["packed"] = cls(points, points, *np.triu_indices(len(points))[::-1])
-        return points.memo["packed"]
+        return points.kept("packed", lambda: cls(points, points, *np.triu_indices(len(points))[::-1]))
 
     @classmethod
     def own(cls, points: Points) -> "Pairs":
         """Each point with itself."""
-        if "own" not in points.memo:
-            points.memo["own"] = cls(points, points, np.arange(len(points)), np.arange(len(points)))
-        return points.memo["own"]
+        return points.kept("own", lambda: cls(points, points, np.arange(len(points)), np.arange(len(points))))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,9 +65,7 @@ class Pairs:
         """An elementwise function of the distance, without evaluating a symmetric matrix's repeats."""
         if not (self.is_outer and self.a is self.b and len(self.a) in _SORTED):
             return function(self.distance)
-        if "distances" not in self.memo:
-            self.memo["distances"] = np.unique(self.distance, return_inverse=True)
-        distinct, which = self.memo["distances"]
+        distinct, which = self.kept("distances", lambda: np.unique(self.distance, return_inverse=True))
         return function(distinct).take(which)
 
     @cached_property
@@ -138,11 +128,11 @@ class Pairs:
         return _scatter(matrix[first, second], chosen=chosen, shape=self.shape)
 
     @cached_property
-    def _blocks(self) -> list["_Block"]:
+    def _blocks(self) -> list["_Section"]:
         return list(_matrix_blocks(self.a, self.b) if self.is_outer else _listed_blocks(self))
 
 
-class _Block(NamedTuple):
+class _Section(NamedTuple):
     """The pairs of two responses, their place in the whole, and that of their transpose if it is implied."""
 
     first: int
@@ -152,39 +142,36 @@ class _Block(NamedTuple):
     mirror: Any = None
 
 
-def _matrix_blocks(a: Points, b: Points) -> Iterator[_Block]:
+def _matrix_blocks(a: Points, b: Points) -> Iterator[_Section]:
     shared: dict[tuple[Points, Points], Pairs] = {}
-    for first, rows, left in _groups(a):
-        for second, columns, right in _groups(b):
+    for first, rows, left in a.kept(_groups, partial(_groups, a)):
+        for second, columns, right in b.kept(_groups, partial(_groups, b)):
             if a is b and second < first:
                 continue
             if (left, right) not in shared:
                 i, j = np.ogrid[: len(left), : len(right)]
                 shared[left, right] = Pairs(left, right, i, j, is_outer=True)
             mirror = _place(columns, rows) if a is b and first != second else None
-            yield _Block(first, second, shared[left, right], _place(rows, columns), mirror)
+            yield _Section(first, second, shared[left, right], _place(rows, columns), mirror)
 
 
-def _listed_blocks(pairs: Pairs) -> Iterator[_Block]:
+def _listed_blocks(pairs: Pairs) -> Iterator[_Section]:
     i, j = (index.ravel() for index in np.broadcast_arrays(pairs.i, pairs.j))
     left, right = pairs.a.response[i], pairs.b.response[j]
     for first in np.unique(left).tolist():
         for second in np.unique(right[left == first]).tolist():
             chosen = np.flatnonzero((left == first) & (right == second))
             block = Pairs(pairs.a, pairs.b, i[chosen], j[chosen])
-            yield _Block(first, second, block, np.unravel_index(chosen, pairs.shape))
+            yield _Section(first, second, block, np.unravel_index(chosen, pairs.shape))
 
 
 def _groups(points: Points) -> list[tuple[int, Integers, Points]]:
     """Each response with its entries and its sites, which are one object for responses that share them."""
-    if "groups" not in points.memo:
-        groups: list[tuple[int, Integers, Points]] = []
-        for response in np.unique(points.response).tolist():
-            entries = np.flatnonzero(points.response == response)
-            own = points[entries]
-            groups.append((response, entries, next((old for *_, old in groups if _alike(old, own)), own)))
-        points.memo["groups"] = groups
-    return points.memo["groups"]
+    groups: list[tuple[int, Integers, Points]] = []
+    for response in np.unique(points.response).tolist():
+        own = points[entries := np.flatnonzero(points.response == response)]
+        groups.append((response, entries, next((old for *_, old in groups if _alike(old, own)), own)))
+    return groups
 
 
 def _alike(a: Points, b: Points) -> bool:
@@ -206,7 +193,7 @@ def _as_slice(index: Integers) -> slice | None:
 
 
 @primitive
-def _assemble(*values: Any, blocks: list[_Block], pairs: Pairs) -> tuple[Floats, Any]:
+def _assemble(*values: Any, blocks: list[_Section], pairs: Pairs) -> tuple[Floats, Pullback]:
     model = next((value for value in values if not is_constant(value)), 0.0)
     whole = (np.empty_like if len(blocks) == len(pairs._blocks) else np.zeros_like)(model, shape=pairs.shape)
     for block, value in zip(blocks, values, strict=True):
@@ -220,14 +207,14 @@ def _assemble(*values: Any, blocks: list[_Block], pairs: Pairs) -> tuple[Floats,
 
 
 @primitive
-def _scatter(values: Floats, *, chosen: Integers, shape: tuple[int, ...]) -> tuple[Floats, Any]:
+def _scatter(values: Floats, *, chosen: Integers, shape: tuple[int, ...]) -> tuple[Floats, Pullback]:
     whole = np.zeros_like(values, shape=prod(shape))
     whole[chosen] = values
     return whole.reshape(shape), lambda g: (g.flat[chosen],)
 
 
 @primitive
-def _length(*lag: Floats) -> tuple[Floats, Any]:
+def _length(*lag: Floats) -> tuple[Floats, Pullback]:
     length = np.sqrt(sum(along * along for along in lag))
 
     def pullback(g: Floats) -> list[Floats]:

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from bayeskrig.core.arrays import Floats, Integers, Points
-from bayeskrig.core.autodiff import Array, primitive_for
-from bayeskrig.core.autodiff.tape import Pullback
+from bayeskrig.core.autodiff import Array, Pullback, primitive_for
 from bayeskrig.core.parameters import Parameter, Params
 from bayeskrig.core.priors import Prior
 from bayeskrig.terms.pairs import Pairs
@@ -75,10 +74,8 @@ class VAR1(AR1):
         return self.propagators(params, lags) - super().transitions(params, lags, len(self.patterns))
 
     def transitions(self, params: Params, lags: Floats, size: int) -> Array:
-        amplitudes = self._amplitudes(params)
-        return (
-            super().transitions(params, lags, size) + amplitudes.T @ self._excess(params, lags) @ amplitudes
-        )
+        amplitudes, alone = self._amplitudes(params), super().transitions(params, lags, size)
+        return alone + amplitudes.T @ self._excess(params, lags) @ amplitudes
 
     def covariance(self, params: Params, pairs: Pairs, at_one_time: Array) -> Array:
         if pairs.same_time is True:

@@ -89,30 +89,17 @@ class Kernel(Dynamic):
         if self._deep:
             across = replace(self._range("range", self.domain.horizontal), partner=self.key("depth_range"))
             found = [across, self._range("depth_range", self.domain.vertical)]
-        if self._explicit and self._elliptic:
-            angles, ratios = Prior("Uniform", lower=0, upper=180), Prior("Beta", alpha=2, beta=1)
+        if not self._elliptic:
+            return found
+        angles = Prior("Uniform", lower=0, upper=180)
+        if self._explicit:
             angle = declare(self.key("angle"), self.angle, angles, within=REAL)
-            found.append(replace(angle, partner=self.key("ratio")))
-            found.append(declare(self.key("ratio"), self.ratio, ratios, within=UNIT))
-        elif self._elliptic:
-            prior, dims = Prior("Normal", sigma=0.7), ("stretch",)
-            known: dict[str, Prior | str] = {
-                self.key("angle"): Prior("Uniform", lower=0, upper=180),
-                self.key("ratio"): "exp(-Rayleigh(0.7))",
-            }
-            found.append(
-                Parameter(
-                    self.key("stretch"),
-                    prior,
-                    None,
-                    (2,),
-                    dims,
-                    np.full(2, 0.05),
-                    role="stretch",
-                    known_as=known,
-                )
-            )
-        return found
+            ratio = declare(self.key("ratio"), self.ratio, Prior("Beta", alpha=2, beta=1), within=UNIT)
+            return [*found, replace(angle, partner=ratio.name), ratio]
+        prior, start = Prior("Normal", sigma=0.7), np.full(2, 0.05)
+        stretch = Parameter(self.key("stretch"), prior, None, (2,), ("stretch",), start, role="stretch")
+        known: dict[str, Prior | str] = {self.key("angle"): angles, self.key("ratio"): "exp(-Rayleigh(0.7))"}
+        return [*found, replace(stretch, known_as=known)]
 
     def _range(self, name: str, axes: Domain) -> Parameter:
         prior, start = axes.range_prior(self.reach), self.reach * axes.extent / 8
@@ -147,10 +134,10 @@ class Kernel(Dynamic):
             plain = all(map(is_constant, [pairs.distance, *params.values()]))
             return pairs.of_distance(at) if plain else at(pairs.distance)
         if not self._deep:
-            square = anisotropy.stretched_square(pairs, *self._ellipse(params), params[self.key("range")])
+            square = anisotropy.stretched_square(pairs, *self.ellipse(params), params[self.key("range")])
             return self.profile(params, np.sqrt(square))
         if self._elliptic:
-            across = anisotropy.stretched_square(pairs, *self._ellipse(params))
+            across = anisotropy.stretched_square(pairs, *self.ellipse(params))
         else:
             across = anisotropy.horizontal_square(pairs, chords=self.scale_mixture)
         ranges = params[self.key("range")], params[self.key("depth_range")]
@@ -160,23 +147,23 @@ class Kernel(Dynamic):
         """ρ at distances in units of the range."""
         raise NotImplementedError
 
-    def _ellipse(self, params: Params) -> tuple[Array, Array, Array]:
+    def ellipse(self, params: Params) -> tuple[Array, Array, Array]:
+        """The ratio of its ranges in the plane, and the cosine and sine of twice their angle."""
         if self._explicit:
             return anisotropy.from_angle(params[self.key("angle")], params[self.key("ratio")])
         return anisotropy.from_vector(params[self.key("stretch")])
 
     def report(self, params: Params) -> dict[str, Quantity]:
         variance = params[self.key("variance")]
-        return {
-            self.key("variance"): Quantity(variance, ("response",) * np.ndim(variance))
-        } | self.report_shape(params)
+        found = {self.key("variance"): Quantity(variance, ("response",) * np.ndim(variance))}
+        return found | self.report_shape(params)
 
     def report_shape(self, params: Params) -> dict[str, Quantity]:
         found = {"range": params[self.key("range")]}
         if self._deep:
             found["depth_range"] = params[self.key("depth_range")]
         if self._elliptic:
-            ratio, cosine, sine = self._ellipse(params)
+            ratio, cosine, sine = self.ellipse(params)
             found |= {"angle": np.degrees(np.arctan2(sine, cosine)) / 2 % 180, "ratio": ratio}
         return {self.key(name): Quantity(value) for name, value in found.items()}
 

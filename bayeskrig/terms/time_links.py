@@ -12,7 +12,7 @@ from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Parameter, Params
 from bayeskrig.terms.pairs import Pairs
 
-type Step = tuple[int, int, Floats | float]
+type TimeStep = tuple[int, int, Floats | float]
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class TimeLink:
             future[earlier] += np.dot(np.transpose(link), future[later])
         return past + future - values
 
-    def steps(self, params: Params, points: Points) -> list[Step]:
+    def steps(self, params: Params, points: Points) -> list[TimeStep]:
         """Each time that is correlated with the next on the clock, that next one, and their correlation.
 
         The correlation is a number, or a matrix between scores.
@@ -90,7 +90,7 @@ class Constant(TimeLink):
     def positions(self, points: Points) -> Floats:
         return np.zeros(len(points))
 
-    def steps(self, params: Params, points: Points) -> list[Step]:
+    def steps(self, params: Params, points: Points) -> list[TimeStep]:
         return [(time, time + 1, 1.0) for time in range(len(points.by_time) - 1)]
 
 
@@ -158,9 +158,8 @@ class Autoregression(Stationary):
 
     def whitener(self, params: Params, times: Floats, size: int) -> tuple[Array, Integers]:
         (order,), each = self.partial.shape, self._regressions(params)
-        rows = np.stack(
-            [np.concatenate([np.zeros(order - len(x)), -x, np.ones(1)]) / np.sqrt(v) for x, v in each]
-        )
+        padded = (np.concatenate([np.zeros(order - len(x)), -x, np.ones(1)]) / np.sqrt(v) for x, v in each)
+        rows = np.stack(list(padded))
         blocks = rows[:, None, :, None] * np.eye(size)[:, None]
         return blocks.reshape(order + 1, size, -1), np.minimum(np.arange(len(times)), order)
 
@@ -217,7 +216,7 @@ class AR1(Stationary):
         """The correlations of `steps`."""
         return self.at_lag(params, lags)
 
-    def steps(self, params: Params, points: Points) -> list[Step]:
+    def steps(self, params: Params, points: Points) -> list[TimeStep]:
         if points.clock is None:
             return []
         order = np.argsort(clock := self.clock(points))

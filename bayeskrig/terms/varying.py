@@ -86,9 +86,8 @@ class Varying(Term):
         variance = declare(self.key("variance"), self.kernel.variance, default, closed=True, **each)
         found = [variance, *self.kernel.shape_parameters()]
         if self._dims:
-            found.append(
-                lkj.correlation_parameter(self.key, len(self.covariates), self.named_prior("correlation"))
-            )
+            prior = self.named_prior("correlation")
+            found.append(lkj.correlation_parameter(self.key, len(self.covariates), prior))
         return found
 
     def matrix(self, params: Params) -> Array:

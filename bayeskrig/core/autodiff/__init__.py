@@ -6,24 +6,4 @@ General libraries cost either a compilation (PyTensor, JAX) or more per call tha
 """
 
 from bayeskrig.core.autodiff import rules  # noqa: F401  (registers NumPy's functions)
-from bayeskrig.core.autodiff.tape import (
-    Array,
-    Expression,
-    Traced,
-    is_constant,
-    primitive,
-    primitive_for,
-    untraced,
-    value_and_gradient,
-)
-
-__all__ = [
-    "Array",
-    "Expression",
-    "Traced",
-    "is_constant",
-    "primitive",
-    "primitive_for",
-    "untraced",
-    "value_and_gradient",
-]
+from bayeskrig.core.autodiff.tape import *  # noqa: F403

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff.tape import RULES, Array, Pullback, primitive, untraced
 
-type Rule = tuple[Any, Pullback]
+type Rule = tuple[Array, Pullback]
+type Slope = Callable[[Floats, Floats], Floats | float]
 
 # Each function's slope, given its argument x and its value y. The root's is taken as zero at zero, where a
 # distance between a point and itself does not move.
-_SLOPES: dict[Any, Callable[[Any, Any], Any]] = {
+_SLOPES: dict[Any, Slope] = {
     np.negative: lambda x, y: -1.0,
     np.absolute: lambda x, y: np.sign(x),
     np.square: lambda x, y: 2 * x,
@@ -28,8 +30,8 @@ _SLOPES: dict[Any, Callable[[Any, Any], Any]] = {
 }
 
 
-def _elementwise(function: np.ufunc, slope: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def rule(x: Any) -> Rule:
+def _elementwise(function: np.ufunc, slope: Slope) -> Callable[..., Array]:
+    def rule(x: Floats) -> Rule:
         y = function(x)
         return y, lambda g: (g * slope(x, y),)
 
@@ -39,61 +41,49 @@ def _elementwise(function: np.ufunc, slope: Callable[[Any, Any], Any]) -> Callab
 RULES.update({function: _elementwise(function, slope) for function, slope in _SLOPES.items()})
 
 
-def _differentiates(function: Any) -> Callable[[Callable[..., Rule]], Callable[..., Any]]:
+def _differentiates(function: Any) -> Callable[[Callable[..., Rule]], Callable[..., Array]]:
     return lambda rule: RULES.setdefault(function, primitive(rule))
 
 
-def _product(g: Any, other: Any, operand: Any) -> Any:
+def _product(g: Floats, other: Floats, operand: Floats) -> Array:
     """g × other, summed at once for a scalar operand, which saves a pass over a large matrix."""
     if getattr(operand, "ndim", 0) == 0 and getattr(other, "ndim", 0) > 0:
         return np.vdot(g, other)
     return g * other
 
 
-@_differentiates(np.add)
-def _add(a: Any, b: Any) -> Rule:
-    return a + b, lambda g: (g, g)
-
-
-@_differentiates(np.subtract)
-def _subtract(a: Any, b: Any) -> Rule:
-    return a - b, lambda g: (g, lambda: -g)
-
-
-@_differentiates(np.multiply)
-def _multiply(a: Any, b: Any) -> Rule:
-    return a * b, lambda g: (lambda: _product(g, b, a), lambda: _product(g, a, b))
+# The rules of one line: each gives the value, and its pullback.
+_BRIEF: dict[Any, Callable[..., Rule]] = {
+    np.add: lambda a, b: (a + b, lambda g: (g, g)),
+    np.subtract: lambda a, b: (a - b, lambda g: (g, lambda: -g)),
+    np.multiply: lambda a, b: (a * b, lambda g: (lambda: _product(g, b, a), lambda: _product(g, a, b))),
+    np.minimum: lambda a, b: (np.minimum(a, b), lambda g: (lambda: g * (a <= b), lambda: g * (a > b))),
+    np.maximum: lambda a, b: (np.maximum(a, b), lambda g: (lambda: g * (a >= b), lambda: g * (a < b))),
+    np.where: lambda mask, a, b: (
+        np.where(mask, a, b),
+        lambda g: (None, lambda: g * mask, lambda: g * ~mask),
+    ),
+    np.transpose: lambda x: (x.T, lambda g: (g.T,)),
+    np.reshape: lambda x, shape: (np.reshape(x, shape), lambda g: (np.reshape(g, np.shape(x)), None)),
+    np.diag: lambda x: (np.diag(x), lambda g: (np.diag(g),)),
+}
+RULES.update({function: primitive(rule) for function, rule in _BRIEF.items()})
 
 
 @_differentiates(np.divide)
-def _divide(a: Any, b: Any) -> Rule:
+def _divide(a: Floats, b: Floats) -> Rule:
     y = a / b
     return y, lambda g: (lambda: g / b, lambda: -_product(g, y, b) / b)
 
 
 @_differentiates(np.power)
-def _power(a: Any, b: Any) -> Rule:
+def _power(a: Floats, b: Floats) -> Rule:
     y = a**b
     return y, lambda g: (lambda: g * b * a ** (b - 1), lambda: g * special.xlogy(y, a))
 
 
-@_differentiates(np.minimum)
-def _minimum(a: Any, b: Any) -> Rule:
-    return np.minimum(a, b), lambda g: (lambda: g * (a <= b), lambda: g * (a > b))
-
-
-@_differentiates(np.maximum)
-def _maximum(a: Any, b: Any) -> Rule:
-    return np.maximum(a, b), lambda g: (lambda: g * (a >= b), lambda: g * (a < b))
-
-
-@_differentiates(np.where)
-def _where(condition: Any, a: Any, b: Any) -> Rule:
-    return np.where(condition, a, b), lambda g: (None, lambda: g * condition, lambda: g * ~condition)
-
-
 @_differentiates(np.matmul)
-def _matmul(a: Any, b: Any) -> Rule:
+def _matmul(a: Floats, b: Floats) -> Rule:
     if b.ndim == 1:
         return a @ b, lambda g: (lambda: np.multiply.outer(g, b), lambda: np.tensordot(g, a, a.ndim - 1))
     if a.ndim == 1:
@@ -101,38 +91,23 @@ def _matmul(a: Any, b: Any) -> Rule:
     return a @ b, lambda g: (lambda: g @ b.mT, lambda: a.mT @ g)
 
 
-@_differentiates(np.sum)
-def _sum(x: Any, axis: Any = None, keepdims: Any = False) -> Rule:
-    def pullback(g: Any) -> tuple[Any, ...]:
+@primitive
+def _sum(x: Array, *, axis: int | tuple[int, ...] | None, keepdims: bool) -> Rule:
+    def pullback(g: Floats) -> Sequence[Array]:
         spread = g if axis is None or keepdims else np.expand_dims(g, axis)
         return (np.broadcast_to(spread, np.shape(x)),)
 
-    return np.sum(x, axis, keepdims=keepdims), pullback
+    return np.sum(x, axis, keepdims=keepdims), pullback  # type: ignore[call-overload]
 
 
 @_differentiates(np.cumsum)
-def _cumsum(x: Any, *, axis: int = 0) -> Rule:
+def _cumsum(x: Floats, *, axis: int = 0) -> Rule:
     return np.cumsum(x, axis), lambda g: (np.flip(np.cumsum(np.flip(g, axis), axis), axis),)
 
 
-@_differentiates(np.transpose)
-def _transpose(x: Any) -> Rule:
-    return x.T, lambda g: (g.T,)
-
-
-@_differentiates(np.reshape)
-def _reshape(x: Any, shape: Any) -> Rule:
-    return np.reshape(x, shape), lambda g: (np.reshape(g, np.shape(x)), None)
-
-
-@_differentiates(np.diag)
-def _diag(x: Any) -> Rule:
-    return np.diag(x), lambda g: (np.diag(g),)
-
-
 @_differentiates("getitem")
-def _getitem(x: Any, *, index: Any) -> Rule:
-    def pullback(g: Any) -> tuple[Any]:
+def _getitem(x: Floats, *, index: Any) -> Rule:
+    def pullback(g: Floats) -> Sequence[Array]:
         source = np.arange(x.size).reshape(x.shape)[index]
         return (np.bincount(np.ravel(source), np.ravel(g), x.size).reshape(x.shape),)
 
@@ -140,10 +115,10 @@ def _getitem(x: Any, *, index: Any) -> Rule:
 
 
 @_differentiates(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Rule:
+def _solve(a: Floats, b: Floats) -> Rule:
     y = np.linalg.solve(a, b)
 
-    def pullback(g: Any) -> tuple[Any, Any]:
+    def pullback(g: Floats) -> Sequence[Array]:
         pulled = np.linalg.solve(a.T, g)
         return lambda: -pulled.reshape(len(a), -1) @ y.reshape(len(a), -1).T, pulled
 
@@ -151,10 +126,10 @@ def _solve(a: Any, b: Any) -> Rule:
 
 
 @_differentiates(np.linalg.cholesky)
-def _cholesky(a: Any) -> Rule:
+def _cholesky(a: Floats) -> Rule:
     root = np.linalg.cholesky(a)
 
-    def pullback(g: Any) -> tuple[Any]:
+    def pullback(g: Floats) -> Sequence[Array]:
         inner = np.tril(root.T @ g)
         inverse = np.linalg.inv(root)
         return (inverse.T @ (inner + inner.T - np.diag(np.diag(inner))) @ inverse / 2,)
@@ -163,13 +138,13 @@ def _cholesky(a: Any) -> Rule:
 
 
 @primitive
-def _concatenate(*parts: Any, axis: int) -> Rule:
+def _concatenate(*parts: Floats, axis: int) -> Rule:
     ends = np.cumsum([part.shape[axis] for part in parts])[:-1]
     return np.concatenate(parts, axis), lambda g: np.split(g, ends, axis)
 
 
 @primitive
-def _stack(*parts: Any, axis: int) -> Rule:
+def _stack(*parts: Floats, axis: int) -> Rule:
     return np.stack(parts, axis), lambda g: list(np.moveaxis(g, axis, 0))
 
 
@@ -177,20 +152,14 @@ def _mean(x: Array, axis: int | None = None) -> Array:
     return x.sum(axis) / (x.size if axis is None else x.shape[axis])
 
 
-def _joiner(rule: Callable[..., Any]) -> Callable[[Sequence[Array], int], Array]:
-    return lambda parts, axis=0: rule(*parts, axis=axis)  # type: ignore[misc]
-
-
-_traced_sum = RULES[np.sum]
-RULES.update(
-    {
-        np.sum: lambda x, axis=None, keepdims=False: _traced_sum(x, axis=axis, keepdims=keepdims),
-        np.concatenate: _joiner(_concatenate),
-        np.stack: _joiner(_stack),
-        np.mean: _mean,
-        np.sort: lambda x: x[np.argsort(untraced(x))],
-        np.outer: lambda a, b: a[:, None] * b[None, :],
-        np.shape: lambda x: np.shape(untraced(x)),
-        np.ndim: lambda x: np.ndim(untraced(x)),
-    }
-)
+# These pass on their arguments in another form, or need no derivative of their own.
+RULES |= {
+    np.sum: lambda x, axis=None, keepdims=False: _sum(x, axis=axis, keepdims=keepdims),
+    np.concatenate: lambda parts, axis=0: _concatenate(*parts, axis=axis),
+    np.stack: lambda parts, axis=0: _stack(*parts, axis=axis),
+    np.mean: _mean,
+    np.sort: lambda x: x[np.argsort(untraced(x))],
+    np.outer: lambda a, b: a[:, None] * b[None, :],
+    np.shape: lambda x: np.shape(untraced(x)),
+    np.ndim: lambda x: np.ndim(untraced(x)),
+}

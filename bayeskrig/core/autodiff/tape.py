@@ -13,43 +13,78 @@ type Pullback = Callable[[Any], Sequence[Any]]
 RULES: dict[Any, Callable[..., Any]] = {}
 
 
-def _operator(function: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+def _operator(function: np.ufunc, reflected: bool = False) -> Callable[..., Array]:
     if reflected:
-        return lambda self, other: RULES[function](other, self)
-    return lambda *operands: RULES[function](*operands)
+        return lambda self, other: self.rule(function)(other, self)
+    return lambda self, *others: self.rule(function)(self, *others)
 
 
-class Expression:
-    """An array of a library that takes its own derivatives, and so needs no pullback."""
+class Operand:
+    """A stand-in for the array `value`, which answers NumPy's functions and operators by its own `rule`."""
 
+    __slots__ = ()
+    value: Array
 
-class Traced:
-    """An array that remembers how it was computed."""
-
-    __slots__ = ("cotangent", "inputs", "pullback", "tape", "value")
-
-    def __init__(
-        self, value: Any, tape: list["Traced"], inputs: Sequence[Any] = (), pullback: Pullback | None = None
-    ) -> None:
-        self.value, self.tape, self.inputs, self.pullback = value, tape, inputs, pullback
-        self.cotangent: Any = None
-        tape.append(self)
+    def rule(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """What takes the place of a NumPy function. It raises a `TypeError` if nothing does."""
+        raise NotImplementedError
 
     shape = property(lambda self: np.shape(self.value))
     ndim = property(lambda self: np.ndim(self.value))
     size = property(lambda self: np.size(self.value))
     T = property(_operator(np.transpose))  # type: ignore[arg-type]
-
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
     __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
     __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
     __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __neg__, __abs__ = _operator(np.negative), _operator(np.absolute)
+    __neg__, __abs__, __mod__ = _operator(np.negative), _operator(np.absolute), _operator(np.remainder)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
 
     def __len__(self) -> int:
         return len(self.value)
+
+    def sum(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
+        return self.rule(np.sum)(self, axis=axis, keepdims=keepdims)
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *args: Array, **kwargs: object) -> Array:
+        if method != "__call__" or kwargs:
+            raise TypeError(f"np.{function.__name__} of a traced value takes its operands alone")
+        return self.rule(function)(*args)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Array:
+        return self.rule(function)(*args, **kwargs)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("converting a traced value to an array would lose its gradient; use np.stack")
+
+
+class Expression(Operand):
+    """An array of a library that takes its own derivatives, and so needs no pullback."""
+
+
+class Traced(Operand):
+    """An array that remembers how it was computed."""
+
+    __slots__ = ("cotangent", "inputs", "pullback", "tape", "value")
+
+    def __init__(
+        self,
+        value: Array,
+        tape: list["Traced"],
+        inputs: Sequence[Array] = (),
+        pullback: Pullback | None = None,
+    ) -> None:
+        self.value, self.tape, self.inputs, self.pullback = value, tape, inputs, pullback
+        self.cotangent: Array = None
+        tape.append(self)
+
+    def rule(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        if function not in RULES:
+            raise TypeError(f"{function.__name__} has no derivative here; write one with autodiff.primitive")
+        return RULES[function]
 
     def __iter__(self) -> Iterator["Traced"]:
         return (self[i] for i in range(len(self)))
@@ -57,28 +92,8 @@ class Traced:
     def __getitem__(self, index: Any) -> "Traced":
         return RULES["getitem"](self, index=index)
 
-    def sum(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> "Traced":
-        return RULES[np.sum](self, axis, keepdims)
-
     def reshape(self, *shape: Any) -> "Traced":
         return RULES[np.reshape](self, shape[0] if len(shape) == 1 else shape)
-
-    def __array__(self, *args: Any, **kwargs: Any) -> Any:
-        raise TypeError("converting a traced value to an array would lose its gradient; use np.stack")
-
-    def __array_ufunc__(self, function: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
-        if method != "__call__" or kwargs:
-            raise TypeError(f"np.{function.__name__} of a traced value takes its operands alone")
-        return _rule(function)(*args)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return _rule(function)(*args, **kwargs)
-
-
-def _rule(function: Any) -> Callable[..., Any]:
-    if function not in RULES:
-        raise TypeError(f"{function.__name__} has no derivative here; write one with autodiff.primitive")
-    return RULES[function]
 
 
 def untraced(x: Array) -> Any:

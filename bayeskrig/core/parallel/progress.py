@@ -6,7 +6,7 @@ Local ones share a small mapped file with their parent. Those on a cluster go th
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -98,9 +98,6 @@ def shared_progress(client: Any, size: int) -> Iterator[SharedProgress]:
     if client is None:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             yield FileProgress(Path(folder) / "progress", size)
-        return
-    shared = ClusterProgress(client, size)
-    try:
-        yield shared
-    finally:
-        shared.close()
+    else:
+        with closing(ClusterProgress(client, size)) as shared:
+            yield shared

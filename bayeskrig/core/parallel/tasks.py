@@ -13,7 +13,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from html import escape
@@ -44,13 +44,10 @@ _BARS: list[Any] = []
 
 def in_worker() -> bool:
     """Whether this is already one of several tasks, which must not wait for tasks of its own."""
-    distributed = sys.modules.get("distributed")
-    if _nested.get() or distributed is None:
-        return _nested.get()
-    try:
-        return distributed.get_worker() is not None
-    except ValueError:
-        return False
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker() is not None
+    return _nested.get()
 
 
 @contextmanager
@@ -74,14 +71,11 @@ def at_most(cores: int | None) -> Iterator[None]:
 
 def active_client() -> Any:
     """The user's current `distributed.Client`, if there is one to hand work to."""
-    distributed = sys.modules.get("distributed")
-    if distributed is None or in_worker():
-        return None
-    try:
-        client = distributed.Client.current()
-    except ValueError:
-        return None
-    return client if client.status == "running" and not client.asynchronous else None
+    if (distributed := sys.modules.get("distributed")) and not in_worker():
+        with suppress(ValueError):
+            client = distributed.Client.current()
+            return client if client.status == "running" and not client.asynchronous else None
+    return None
 
 
 def processes(seconds: float, most: int) -> int:

@@ -6,6 +6,7 @@ an intrinsic autoregression's is. L D L' needs no pivoting if one variable of ea
 multipliers, which come after all the others. So the constraints are exact, and cost one row each.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from importlib import import_module
 from types import ModuleType
@@ -78,9 +79,7 @@ class Pattern:
         lower = sparse.csc_array((squares[: len(self)].copy(), self.rows, self.starts))
         lower.data[self.starts[:-1]] /= 2
         upper, order = lower.T, np.argsort(self.rank)
-        return LinearOperator(
-            lower.shape, lambda x: (lower @ x[order] + upper @ x[order])[self.rank], dtype=float
-        )
+        return symmetric_operator(len(order), lambda x: (lower @ x[order] + upper @ x[order])[self.rank])
 
     def factor_squares(self, squares: Floats) -> "LDL":
         """That of a sum of `squares`, which it overwrites."""
@@ -120,7 +119,7 @@ class LDL:
 
     def iterate(self, precision: LinearOperator, columns: Floats, start: Floats | None = None) -> Floats:
         """P⁻¹ B by conjugate gradients, for a matrix P that this factor is close to."""
-        inverse = LinearOperator(precision.shape, lambda x: self.solve(x[:, None]), dtype=float)
+        inverse = symmetric_operator(len(columns), lambda x: self.solve(x[:, None]))
         each = zip(columns.T, (0 * columns if start is None else start).T, strict=True)
         found = [cg(precision, b, x, rtol=_TOLERANCE, maxiter=500, M=inverse) for b, x in each]
         if any(failed for _, failed in found):
@@ -149,6 +148,11 @@ class LDL:
         """The diagonal of M P⁻¹ M', for any rows without repeated entries."""
         pattern, factor = self.pattern, (self.pattern.starts, self.pattern.rows, self._values)
         return _loops().variances(*factor, self.covariance, pattern.ranked(matrix), pattern.complete)
+
+
+def symmetric_operator(size: int, product: Callable[[Floats], Floats]) -> LinearOperator:
+    """A matrix for SciPy's iterative methods, from its product with a vector."""
+    return LinearOperator((size, size), product, dtype=float)
 
 
 def _loops() -> ModuleType:

@@ -69,7 +69,7 @@ def generalised_cross_validation(
     signal = covariance.field(params, pairs)
     noise = covariance.noise.covariance(params, pairs, observations.row, observations.sd)
     variances = _field_variances(covariance, params, pairs)
-    noise_free = "noise_variance" not in covariance.space.fixed and observations.sd is None
+    noise_free = covariance.noise.key("variance") not in covariance.space.fixed and observations.sd is None
     if not (variances or noise_free) or np.any(noise.diagonal() <= 0):
         raise InputError(
             'method="gcv" chooses the ratio of noise to signal, which the fixed variances of this model '
@@ -80,7 +80,7 @@ def generalised_cross_validation(
     scale = smoother.scale(ratio) if variances and noise_free else 1.0 if noise_free else 1 / ratio
     scaled = _scaled(params, variances, scale)
     if noise_free:
-        scaled = _scaled(scaled, ["noise_variance"], scale * ratio)
+        scaled = _scaled(scaled, [covariance.noise.key("variance")], scale * ratio)
     note = (
         f"GCV chose the ratio of noise to signal, for {smoother.degrees_of_freedom(ratio):.1f} effective "
         "degrees of freedom. The other parameters come from REML."

@@ -13,7 +13,7 @@ from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.estimators.likelihood import search_likelihood
 from bayeskrig.inference.estimators.optimise import maximise
 from bayeskrig.kriging.marginal.base import Marginal
-from bayeskrig.kriging.marginal.heavy_tails import HeavyTailedMarginal
+from bayeskrig.kriging.marginal.laplace import HeavyTailedMarginal
 from bayeskrig.kriging.marginal.latent import BETA
 
 _NOTE = "Laplace's approximation oversmooths under heavy tails, so expectation propagation refined it."

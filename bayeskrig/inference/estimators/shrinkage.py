@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskrig.core import linalg
-from bayeskrig.core.arrays import Floats, Integers, Observations, unique_rows
+from bayeskrig.core.arrays import Floats, Integers, Observations
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Params
@@ -59,9 +59,8 @@ def shrunk_covariance(
     others = (old for old in covariance.terms if old.name != term.name)
     kernel = maximum_likelihood(covariance.of([*term.centre, *others]), observations, criterion="reml")
     if count_stations(observations) == len(observations):
-        return replace(
-            kernel, notes=(*kernel.notes, f"No site is measured twice, so {term!r} is its kernel.")
-        )
+        note = f"No site is measured twice, so {term!r} is its kernel."
+        return replace(kernel, notes=(*kernel.notes, note))
     if not has_steady_field(covariance, observations):
         raise InputError(
             f"{term!r} cannot be added to a persistent term whose covariates change over time. "
@@ -76,10 +75,8 @@ def shrunk_covariance(
         return replace(kernel, cv=table, notes=(*kernel.notes, note))
     covariance = _at_strength(covariance, strength)
     params, update, converged = _em(panel_solver(covariance, observations), params)
-    size = kernel.covariance.space.size + update.degrees_of_freedom
-    return Estimate(
-        covariance, params, kernel.converged and converged, size, table, notes=kernel.notes + notes
-    )
+    size, converged = kernel.covariance.space.size + update.degrees_of_freedom, kernel.converged and converged
+    return Estimate(covariance, params, converged, size, table, notes=kernel.notes + notes)
 
 
 def kernel_coefficients(solver: Solver, params: Params) -> Coefficients:
@@ -99,17 +96,15 @@ def _with_stations(
     # With 60 times, twenty neighbours did no better than ten. More times support more, at a cubic cost.
     neighbours = min(max(10 * domain.n_responses, domain.n_times // 6), 40)
     term = term.with_state(stations=Stations.of(points, neighbours))
-    repeated = len(unique_rows(observations.site, points.time, points.response)[0]) < len(points)
+    repeated = observations.has_repeats()
     stated = noise.variance is not None or noise.sd is not None or noise.key("variance") in domain.priors
     if repeated or stated or any(isinstance(part.structure, Diagonal) for part in term.centre):
         return covariance.with_term(term), dict(params), ()
     nugget = Microscale(correlated=noise.correlated).bind(domain, term.key("microscale"))
     covariance = replace(covariance, noise=Noise(0.0).bind(domain, noise.name))
     covariance = covariance.with_term(term.with_state(centre=(*term.centre, nugget)))
-    moved = {new.name: old.name for new, old in zip(nugget.parameters(), noise.parameters(), strict=True)}
-    params = {k: v for k, v in params.items() if k not in moved.values()} | {
-        new: params[old] for new, old in moved.items()
-    }
+    moved = {old.name: new.name for new, old in zip(nugget.parameters(), noise.parameters(), strict=True)}
+    params = {moved.get(name, name): value for name, value in params.items()}
     note = (
         "The data cannot tell a station's own variation from its measurement error, so both count as field, "
         f"in {nugget.key('variance')}. To filter an error out, give its Noise(variance=...)."
@@ -159,12 +154,8 @@ def _cross_validate(
     station = around_of(covariance).station_of(observations.points)
     if not (splits := _splits(observations, station, rng)):
         return np.inf, None
-    scores = {
-        np.inf: np.concatenate(
-            [_crps(panel_solver(kernel.covariance, a), kernel.params, b) for a, b in splits]
-        )
-    }
-    fitted = [params] * len(splits)
+    alone = [_crps(panel_solver(kernel.covariance, train), kernel.params, test) for train, test in splits]
+    scores, fitted = {np.inf: np.concatenate(alone)}, [params] * len(splits)
     for strength in _STRENGTHS:
         solvers = [panel_solver(_at_strength(covariance, strength), train) for train, _ in splits]
         fitted = [_em(solver, start)[0] for solver, start in zip(solvers, fitted, strict=True)]

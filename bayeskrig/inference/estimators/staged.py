@@ -134,12 +134,9 @@ def _in_turn(
     found = LEARNERS[last](reduce(Covariance.with_term, terms, covariance), observations, rng)
     names = " and ".join(term.name for term in others if term.estimator)
     note = f"The patterns of {names} were learnt first, and then held."
-    return replace(
-        found,
-        n_parameters=found.covariance.space.size + found.uncounted + first.uncounted,
-        cv=first.cv if found.cv is None else found.cv,
-        notes=(*first.final_notes, note, *found.notes),
-    )
+    count = found.covariance.space.size + found.uncounted + first.uncounted
+    cv = first.cv if found.cv is None else found.cv
+    return replace(found, n_parameters=count, cv=cv, notes=(*first.final_notes, note, *found.notes))
 
 
 def _penalized(covariance: Covariance) -> list[Parameter]:
@@ -159,16 +156,14 @@ def _independent(covariance: Covariance) -> Covariance:
     terms = covariance.terms
     if any(map(_propagates, terms_for(covariance, "closed_form"))):
         terms = tuple(term for term in terms if term.estimator or isinstance(term.structure, Diagonal))
-    return (
-        replace(covariance, terms=tuple(map(without_dynamics, terms))) if covariance.dynamic else covariance
-    )
+    terms = tuple(map(without_dynamics, terms))
+    return replace(covariance, terms=terms) if covariance.dynamic else covariance
 
 
 def _with_dynamics(given: Covariance, first: Estimate, observations: Observations) -> Estimate:
     """Fit the links between times. A term that learnt no patterns, or a propagator, frees all else too."""
-    settled = replace(
-        first.covariance, terms=tuple(x for term in given.terms for x in _linked(term, given, first))
-    )
+    terms = tuple(x for term in given.terms for x in _linked(term, given, first))
+    settled = replace(first.covariance, terms=terms)
     notes = first.notes + tuple(
         f'{term.name} has fewer than two patterns, so "var1" has none to turn into another. Give it a rank, '
         "or a basis and penalty=0."
@@ -180,9 +175,8 @@ def _with_dynamics(given: Covariance, first: Estimate, observations: Observation
     free = [p for p in settled.space.parameters if p.name not in held] if joint else settled.time_parameters
     space = ParameterSpace(free)
     first = replace(first, notes=notes + (_JOINT if joint else _LINKS,) * bool(space.size))
-    return _refit(
-        first, Marginal(settled, observations), "reml", space, space.start(), _PRECISION if joint else 1e-12
-    )
+    precision = _PRECISION if joint else 1e-12
+    return _refit(first, Marginal(settled, observations), "reml", space, space.start(), precision)
 
 
 def _linked(term: Term, given: Covariance, first: Estimate) -> Sequence[Term]:
@@ -226,6 +220,5 @@ def _refit(
 
     found = maximise(objective, space, start, prior=criterion == "marginal", precision=precision)
     converged, count = first.converged and found.converged, covariance.space.size + first.uncounted
-    return replace(
-        first, covariance=covariance, params=completed(found.params), converged=converged, n_parameters=count
-    )
+    params = completed(found.params)
+    return replace(first, covariance=covariance, params=params, converged=converged, n_parameters=count)

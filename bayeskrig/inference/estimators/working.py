@@ -28,10 +28,8 @@ def working_values(latent: LatentGaussian) -> tuple[Observations, Floats]:
     for _ in range(_ROUNDS):
         mean = data.design @ np.linalg.lstsq(data.design, values)[0]
         tilted = likelihoods.tilted(mean[index], variance[latent.response], mean[index])
-        moved, left = (
-            latent.values(tilted.mean) - mean,
-            np.bincount(latent.response, tilted.variance, len(count)),
-        )
+        moved = latent.values(tilted.mean) - mean
+        left = np.bincount(latent.response, tilted.variance, len(count))
         # The share of f's variance that a value explains, by which its posterior mean is shrunk.
         share = np.where(scaled, np.maximum(1 - left / count / variance, 0.02), 1.0)
         values = mean + moved / share[response]

@@ -10,7 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import cpu_count
@@ -35,6 +36,21 @@ QUICKER = (
     "With so many values the point fit, fit(), predicts much as the posterior does. Or interrupt it, and ask "
     "for sample(draws=100, chains=2), or give the model fewer times."
 )
+
+
+KEPT = "kept"
+
+
+class Attempt(NamedTuple):
+    """One run of a sampler. The last of a posterior's attempts made its draws.
+
+    `outcome` is "kept", or says why the run was discarded. `pareto_k` is the tail index of the importance
+    weights of a sampler that has them (Vehtari et al., 2024).
+    """
+
+    sampler: str
+    outcome: str = KEPT
+    pareto_k: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -74,19 +90,15 @@ class Settings:
         if sampler == "independence" and keywords:
             raise InputError(f'sampler="independence" cannot take {", ".join(keywords)}, which is for NUTS.')
         _check_keywords(keywords)
-        return cls(
-            *sizes, progressbar, keywords | ({"sampler": "nuts"} if sampler == "nuts" else {}), sampler
-        )
+        asked = {"sampler": "nuts"} if sampler == "nuts" else {}
+        return cls(*sizes, progressbar, keywords | asked, sampler)
 
 
 def _check_for_pymc(keywords: dict[str, Any]) -> None:
     import pymc as pm
 
-    known = {*signature(pm.sample).parameters, "target_accept", "nuts"} - {
-        "kwargs",
-        "model",
-        "return_inferencedata",
-    }
+    known = {*signature(pm.sample).parameters, "target_accept", "nuts"}
+    known -= {"kwargs", "model", "return_inferencedata"}
     for name in keywords.keys() - known:
         raise InputError(f"pm.sample cannot take {name} here. {suggestion(name, known)}")
 
@@ -138,28 +150,28 @@ def run_each[Start](
     settings: Settings,
     seconds: float,
     rng: np.random.Generator,
-    starts: Sequence[Start],
+    starts: Sequence[Start] = (),
 ) -> Chain:
-    """All the chains, stacked as chains × draws. `seconds` is about how long one core would take."""
+    """All the chains, stacked as chains × draws. `seconds` is about how long one core would take.
+
+    Without `starts`, each worker is given None.
+    """
     client, seeds = active_client(), rng.integers(2**62, size=settings.chains).tolist()
-    pool = Pool(
-        partial(_chain, worker, settings),
-        client,
-        processes(seconds * max(settings.thinning // 2, 1), settings.cores),
-    )
+    size = processes(seconds * max(settings.thinning // 2, 1), settings.cores)
+    pool = Pool(partial(_chain, worker, settings), client, size)
     with shared_progress(client, settings.chains) as shared:
         try:
-            futures = [pool.submit(starts[k], seed, ChainProgress(shared, k)) for k, seed in enumerate(seeds)]
+            each = enumerate(zip_longest(starts, seeds))
+            futures = [pool.submit(start, seed, ChainProgress(shared, k)) for k, (start, seed) in each]
             _watch(futures, shared, settings)
         finally:
             shared.stop()
         wait(futures)
         chain = _stack([future.result() for future in futures])
-    if _shape(chain) != (settings.chains, settings.draws):
+    chains, draws = next(iter(chain.statistics.values())).shape[:2]
+    if (chains, draws) != (settings.chains, settings.draws):
         if settings.thinning == 1:
-            warn(
-                "sampling was interrupted. The posterior keeps {} chains of {} draws.".format(*_shape(chain))
-            )
+            warn(f"sampling was interrupted. The posterior keeps {chains} chains of {draws} draws.")
         return chain
     return replace(chain, resume=partial(run_each, worker, seconds=seconds, rng=rng, starts=chain.ends))
 
@@ -182,25 +194,17 @@ def doubled(chain: Chain, settings: Settings) -> Chain | None:
     if "diverging" in statistics:
         statistics["diverging"] = statistics["diverging"] | chain.statistics["diverging"][:, ~even]
     results = {name: x[:, stored if name.startswith("free/") else even] for name, x in chain.results.items()}
-    results, statistics = (
-        {name: np.concatenate([values, later[name]], axis=1) for name, values in first.items()}
-        for first, later in ((results, more.results), (statistics, more.statistics))
-    )
+    results = {name: np.concatenate([x, more.results[name]], axis=1) for name, x in results.items()}
+    statistics = {name: np.concatenate([x, more.statistics[name]], axis=1) for name, x in statistics.items()}
     return replace(more, results=results, statistics=statistics, notes=chain.notes)
-
-
-def _shape(chain: Chain) -> tuple[int, ...]:
-    return next(iter(chain.statistics.values())).shape[:2]
 
 
 def _watch(futures: list[Future[Chain | None]], shared: SharedProgress, settings: Settings) -> None:
     """Show progress until the chains end, one fails, or the user interrupts."""
     with suppress(KeyboardInterrupt), progress_bar(settings.progressbar and not in_worker()) as progress:
-        label = (
-            "Sampling" if settings.thinning == 1 else f"Running on to {settings.thinning} times the length"
-        )
+        ran_on = f"Running on to {settings.thinning} times the length"
         steps = settings.chains * (settings.tune + settings.draws * settings.thinning)
-        task = progress.add_task(label, total=steps)
+        task = progress.add_task("Sampling" if settings.thinning == 1 else ran_on, total=steps)
         pending = True
         while pending:
             done, running = wait(futures, max(shared.interval, 0.1), "FIRST_EXCEPTION")
@@ -223,9 +227,7 @@ def _stack(chains: list[Chain | None]) -> Chain:
     if not kept:
         raise KeyboardInterrupt("interrupted while tuning, before there were draws to keep")
     count = max(range(1, len(kept) + 1), key=lambda k: k * len(kept[k - 1]))
-    shortest = kept[count - 1].results | kept[count - 1].statistics
-    results, statistics = (
-        {name: np.array([part[name][: len(shortest[name])] for part in parts[:count]]) for name in parts[0]}
-        for parts in ([chain.results for chain in kept], [chain.statistics for chain in kept])
-    )
+    used, last = kept[:count], kept[count - 1]
+    results = {k: np.array([one.results[k][: len(x)] for one in used]) for k, x in last.results.items()}
+    statistics = {k: np.array([one.statistics[k][: len(last)] for one in used]) for k in last.statistics}
     return Chain(results, statistics, [end for chain in kept for end in chain.ends])

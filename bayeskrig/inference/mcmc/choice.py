@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from timeit import repeat
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,12 +15,15 @@ from bayeskrig.core.parameters import ParameterSpace, Params
 from bayeskrig.inference.draws import Record
 from bayeskrig.inference.estimators.optimise import guarded
 from bayeskrig.inference.mcmc import chains, gibbs, independence, nuts
-from bayeskrig.inference.mcmc.attempts import Attempt
+from bayeskrig.inference.mcmc.chains import Attempt
 from bayeskrig.inference.mcmc.reparameterise import Density, InverseSinh, TotalAndRatio, Whitened, whiten
 from bayeskrig.kriging.engine import Kriging
 from bayeskrig.kriging.marginal.base import Marginal
 from bayeskrig.kriging.solvers.base import Solver
 from bayeskrig.terms.lagged.term import lagged_of
+
+if TYPE_CHECKING:
+    from bayeskrig.kriging.marginal.table import TableKriging
 
 # With fewer, the chains are soon under way, and their own bar tells the time that is left.
 _MANY_VALUES = 10_000
@@ -47,9 +50,8 @@ def run(
             f"model has {space.size}. Leave sampler out."
         )
     if lagged_of(marginal.covariance):
-        return gibbs.run_table(cast("Any", marginal.completed(start)), record, settings, rng), [
-            Attempt("gibbs")
-        ]
+        kriging = cast("TableKriging", marginal.completed(start))
+        return gibbs.run_table(kriging, record, settings, rng), [Attempt("gibbs")]
     if settings.sampler == "auto" and not settings.nutpie and (layout := gibbs.layout_for(marginal)):
         return gibbs.run(layout, start, record, settings, rng), [Attempt("gibbs")]
     # The mode of the posterior, approximate or not, places the coordinates for sampling the exact one.
@@ -66,10 +68,8 @@ def run(
     # Where the mode is not typical, the posterior is a funnel or a shell, which the surrogate cannot learn.
     promising = settings.sampler == "independence" or not (settings.nutpie or space.typical.any())
     if 0 < space.size <= independence.LARGEST and promising:
-        positive = sinh.reflect(frame)
-        target = independence.LogPosterior(
-            exact.estimate, space, sinh, positive, nuggets.inverse, exact is marginal
-        )
+        positive, inverse = sinh.reflect(frame), nuggets.inverse
+        target = independence.LogPosterior(exact.estimate, space, sinh, positive, inverse, exact is marginal)
         drawn, attempts = independence.run(target, record, settings, rng)
         if drawn is not None:
             return drawn, attempts
@@ -90,9 +90,8 @@ def _warn_of_hours(marginal: Marginal, vector: Floats, settings: chains.Settings
     if len(marginal.observations) > _MANY_VALUES and len(vector):
         seconds = min(repeat(partial(log_posterior(marginal), vector), number=1, repeat=2))
         each = 1 / 3 if len(vector) <= independence.LARGEST and not settings.nutpie else 15
-        warn_of_hours(
-            seconds * each * settings.chains * (settings.draws + settings.tune), "sampling", chains.QUICKER
-        )
+        draws = settings.chains * (settings.draws + settings.tune)
+        warn_of_hours(seconds * each * draws, "sampling", chains.QUICKER)
 
 
 def _direct(

@@ -22,8 +22,7 @@ from bayeskrig.core.parallel.tasks import PATIENCE, Pool, active_client, in_work
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import ParameterSpace, Params
 from bayeskrig.inference.draws import Record
-from bayeskrig.inference.mcmc.attempts import KEPT, Attempt
-from bayeskrig.inference.mcmc.chains import Chain, ChainProgress, Settings, columns, run_each
+from bayeskrig.inference.mcmc.chains import KEPT, Attempt, Chain, ChainProgress, Settings, columns, run_each
 from bayeskrig.inference.mcmc.proposal import Proposal
 from bayeskrig.inference.mcmc.reparameterise import InverseSinh, SignSymmetry, Whitened
 from bayeskrig.inference.mcmc.training import Training
@@ -111,9 +110,7 @@ def run(
             why = f"not run: only about {1 / spacing.proposals:.0%} of its proposals would count"
             return None, [*attempts, Attempt("independence", why)]
         worker = partial(_chain, target, record, training.proposal, spacing)
-        drawn = run_each(
-            worker, settings, each * (spacing.proposals + 1.5) * draws, rng, [None] * settings.chains
-        )
+        drawn = run_each(worker, settings, each * (spacing.proposals + 1.5) * draws, rng)
         positions, holds = (drawn.statistics.pop(name) for name in ("position", "hold"))
         new = drawn.statistics["acceptance_rate"] > 0
         tail = _pareto_k(holds[new])

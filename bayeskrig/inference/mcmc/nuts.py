@@ -31,9 +31,7 @@ def run(
     begun = time.perf_counter()
     target(np.zeros(len(target.centre)))
     seconds = (time.perf_counter() - begun) * 8 * settings.chains * (settings.draws + settings.tune)
-    return run_each(
-        partial(_chain, target, finish, careful), settings, seconds, rng, [None] * settings.chains
-    )
+    return run_each(partial(_chain, target, finish, careful), settings, seconds, rng)
 
 
 def _chain(

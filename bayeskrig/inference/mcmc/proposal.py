@@ -102,12 +102,15 @@ class Proposal:
         return Proposals(points, value - np.vecdot(x, x) / 2 - weights - self.symmetry.side(points)[0])
 
 
-type _State = tuple[Floats, Floats, Floats]
+type _Particles = tuple[Floats, Floats, Floats]
 
 
 def _hamiltonian(
-    excess: Callable[[Floats], tuple[Floats, Floats]], share: float, state: _State, rng: np.random.Generator
-) -> _State:
+    excess: Callable[[Floats], tuple[Floats, Floats]],
+    share: float,
+    state: _Particles,
+    rng: np.random.Generator,
+) -> _Particles:
     """A transition of each row, under a standard normal and this share of the excess."""
     x, value, gradient = state
     momentum, steps = rng.standard_normal(x.shape), _STEP * rng.uniform(0.5, 1.3, (len(x), 1))

@@ -15,7 +15,7 @@ from bayeskrig.core.parameters import ParameterSpace
 
 # A log density with its gradient, which is minus infinity where it cannot be computed.
 type Density = Callable[[Floats], tuple[float, Floats]]
-type Mask = NDArray[np.bool_] | bool
+
 
 # Unconstrained priors have about unit scale, so a flatter direction than this is not a real one.
 _FLATTEST = 0.25
@@ -39,7 +39,7 @@ class Whitened:
         return value, gradient if self.scale is None else gradient @ self.scale
 
 
-def whiten(density: Density, start: Floats, held: Mask = False) -> Whitened:
+def whiten(density: Density, start: Floats, held: NDArray[np.bool_] | bool = False) -> Whitened:
     """Climb from the start to the mode, and take the curvature there. Both only speed the sampler up.
 
     The entries `held` stay where they start.
@@ -56,7 +56,7 @@ def whiten(density: Density, start: Floats, held: Mask = False) -> Whitened:
     return Whitened(density, centre, (axes / np.sqrt(np.maximum(np.abs(curvature), _FLATTEST))) @ axes.T)
 
 
-def _climb(density: Density, start: Floats, held: Mask) -> Floats:
+def _climb(density: Density, start: Floats, held: NDArray[np.bool_] | bool) -> Floats:
     origin = density(start)[0]
     if not np.isfinite(origin):
         raise FloatingPointError("the posterior density is not finite at the point estimate")

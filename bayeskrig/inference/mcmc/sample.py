@@ -16,19 +16,10 @@ from bayeskrig.core.memory import require_draws
 from bayeskrig.core.parallel.tasks import start_processes
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.inference import diagnostics
-from bayeskrig.inference.draws import (
-    POINTWISE_LIMIT,
-    Sample,
-    assembled,
-    quantities,
-    record,
-    starting_point,
-    warn_if_doubtful,
-)
+from bayeskrig.inference.draws import POINTWISE_LIMIT, Sample, assembled, quantities, record, starting_point
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.from_trace import from_trace
 from bayeskrig.inference.mcmc import chains, choice
-from bayeskrig.kriging import named_priors
 from bayeskrig.kriging.bound import BoundModel
 from bayeskrig.terms.base import Quantity
 from bayeskrig.terms.lagged.term import LONG, lagged_of
@@ -58,18 +49,16 @@ def sample(
         settings = replace(settings, draws=draws, tune=min(settings.tune, max(draws // 10, 5)))
     if marginal.solver.threaded:
         settings = replace(settings, cores=1)
+    reference = template | dict(reference)
     with blas_threads(marginal.solver.width):
         chain, attempts = choice.run(marginal, start, partial(record, pointwise), settings, rng)
-        assemble = partial(
-            assembled, model, covariance, attempts=attempts, reference=template | dict(reference)
-        )
-        found = _run_on(chain, assemble, settings)
+        found = _run_on(chain, lambda x: assembled(model, covariance, x, attempts, reference), settings)
         found.idata["sample_stats"].attrs.update(assessed := marginal.assess(found.draws))
     if problem := assessed.get("correction_problem"):
         warn(str(problem))
     if settings.sampler == "independence" and len(attempts) > 1 and attempts[-1].sampler != "independence":
         warn(f"the independence sampler was {attempts[-2].outcome}. NUTS took over.")
-    warn_if_doubtful(found.idata)
+    diagnostics.warn_unless_converged(found.idata)
     return found
 
 
@@ -78,12 +67,8 @@ def _run_on(
 ) -> Sample:
     """Double the length of default chains until they have mixed, and keep as many draws as before."""
     found, thinning = assemble(chain), 1
-    while (
-        settings.run_on
-        and chain.resume
-        and thinning < chains.MOST_THINNING
-        and diagnostics.too_short(found.idata)
-    ):
+    most = chains.MOST_THINNING if settings.run_on else 1
+    while thinning < most and chain.resume and diagnostics.too_short(found.idata):
         if (longer := chains.doubled(chain, replace(settings, thinning=2 * thinning))) is None:
             break
         chain, found, thinning = longer, assemble(longer), 2 * thinning
@@ -102,7 +87,7 @@ def prepare(model: BoundModel, settings: chains.Settings) -> None:
 
 def for_these_priors(model: BoundModel, settings: chains.Settings) -> chains.Settings:
     """Only a normal coefficient can be integrated out, so any other needs the graph."""
-    others = named_priors.not_conjugate(model.priors, model.encoder.coefficients)
+    others = model.not_conjugate
     # A field with lags has a gradient only in the graph.
     asked = settings.nutpie and lagged_of(model.covariance)
     if not (others or asked) or settings.sampler == "pymc":

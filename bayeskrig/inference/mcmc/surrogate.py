@@ -4,7 +4,7 @@ A gradient holds as many numbers as there are parameters, so a few dozen paramet
 two of them (Li et al., 2019). The surrogate costs microseconds, and serves only to make proposals.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -44,9 +44,8 @@ class Surrogate:
         inputs = points @ self.slopes.T + self.offsets
         units = np.sqrt(1 + inputs * inputs)
         value = units @ self.heights + points @ self.tilt - _CURVATURE * np.vecdot(points, points) / 2
-        return value, (inputs / units) @ (
-            self.heights[:, None] * self.slopes
-        ) + self.tilt - _CURVATURE * points
+        gradient = (inputs / units) @ (self.heights[:, None] * self.slopes)
+        return value, gradient + self.tilt - _CURVATURE * points
 
     def fitted(self, points: Floats, gradients: Floats) -> Self:
         """The network nearest to these gradients, from this one as a start.
@@ -77,17 +76,13 @@ class Surrogate:
             return (scale * np.log1p(excess).sum() + ridge @ vector**2) / 2, slope + ridge * vector
 
         # The search need not end: the next fit carries on from it.
-        start, options = (
-            _packed(self.slopes, self.offsets, self.heights, self.tilt),
-            {"maxiter": 80 + 8 * size},
-        )
+        start = _packed(self.slopes, self.offsets, self.heights, self.tilt)
+        options = {"maxiter": 80 + 8 * size}
         return self._unpacked(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
 
     def _unpacked(self, vector: Floats) -> Self:
         slopes, offsets, heights, tilt = np.split(vector, self.slopes.size + len(self.heights) * np.arange(3))
-        return replace(
-            self, slopes=slopes.reshape(self.slopes.shape), offsets=offsets, heights=heights, tilt=tilt
-        )
+        return type(self)(slopes.reshape(self.slopes.shape), offsets, heights, tilt)
 
 
 def _packed(*parts: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -36,10 +37,8 @@ class Training:
         """Until two rounds in a row agree well and miss no tail. As the budget goes, less is asked."""
         passed = True
         for spent in range(self._round, self.budget + 1, self._round):
-            third, explore = self._round // 3, self.proposal.explore
-            points = np.vstack(
-                [explore(third, 0.0, self._rng).points, explore(2 * third, _TEMPERING, self._rng).points]
-            )
+            third, explore = self._round // 3, partial(self.proposal.explore, rng=self._rng)
+            points = np.vstack([explore(third, 0.0).points, explore(2 * third, _TEMPERING).points])
             errors = self._add(evaluate, points) - self.proposal.estimate(points)[0]
             plain, share = errors[:third], spent / self.budget
             self.agreement = _agreement(plain)
@@ -59,10 +58,8 @@ class Training:
     def _add(self, evaluate: Evaluate, points: Floats) -> Floats:
         found = evaluate(points)
         finite = np.isfinite(found).all(axis=1)
-        self._points, self._found = (
-            np.vstack([self._points, points[finite]]),
-            np.vstack([self._found, found[finite]]),
-        )
+        self._points = np.vstack([self._points, points[finite]])
+        self._found = np.vstack([self._found, found[finite]])
         return found[:, 0]
 
     def _refit(self) -> None:
@@ -82,6 +79,5 @@ def _slope(points: Floats, missed: Floats) -> Floats:
 
 def _agreement(errors: Floats) -> float:
     finite = errors[np.isfinite(errors)]
-    return float(
-        (np.exp(-np.abs(finite - finite[:, None])).sum() - len(finite)) / (len(errors) * (len(errors) - 1))
-    )
+    total = np.exp(-np.abs(finite - finite[:, None])).sum() - len(finite)
+    return float(total / (len(errors) * (len(errors) - 1)))

@@ -1,7 +1,6 @@
 """The model in PyMC."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,8 +15,8 @@ from bayeskrig.inference.pymc import field, gaussian, likelihoods
 from bayeskrig.inference.pymc.blocks import cholesky, whiten
 from bayeskrig.inference.pymc.ops import translate
 from bayeskrig.inference.pymc.printing import PrintedModel
+from bayeskrig.inference.pymc.symbolic import Tensor
 from bayeskrig.inference.pymc.variables import Variables
-from bayeskrig.kriging import named_priors
 from bayeskrig.kriging.bound import BoundModel
 from bayeskrig.kriging.drawn import noise_free
 from bayeskrig.kriging.marginal.laplace import LaplaceMarginal
@@ -47,13 +46,12 @@ def build(
         )
     if not (covariance.neighbours or term) and covariance.without(LowRank, Diagonal):
         require_matrices(int(np.bincount(data.points.time).max()) // len(model.responses), 10)
-    names = model.encoder.coefficients
-    given = named_priors.of_coefficients(model.priors, names)
+    names, given = model.encoder.coefficients, model.given_priors
     stated = {p.name: p.prior for p in space.free if p.prior and not p.spread}
     with PrintedModel(stated | {trace.coefficient_name(names[j]): x for j, x in given.items()}) as graph:
         variables = Variables(model, covariance, space.unpack(space.pack_within(start, -4, 4)), reference)
         pm.Data(trace.IDENTITY, trace.identity(model, observed))
-        mean, scores = variables.regression(), dict[str, Any]()
+        mean, scores = variables.regression(), dict[str, Tensor]()
         if covariance.effects:
             mean, covariance = mean + variables.effects(covariance.effects), variables.covariance
         if term:
@@ -61,10 +59,8 @@ def build(
 
             lagged.observe(variables, mean)
         elif model.gaussian and observed and not latent:
-            dims = variables.dims({"observation": len(data)})
-            gaussian.marginal(
-                "observed", covariance, data, variables.params, mean, observed=data.values, dims=dims
-            )
+            dims, params = variables.dims({"observation": len(data)}), variables.params
+            gaussian.marginal("observed", covariance, data, params, mean, observed=data.values, dims=dims)
         elif model.gaussian or not observed:
             values, scores = _latent(variables, mean, "observation")
             if observed:
@@ -73,12 +69,12 @@ def build(
             scores = _with_families(variables, mean, latent)
         variables.report(scores)
         # A dimension of PyMC's has one label, so the sites' coordinates are data along it.
-        for name, values in idata.site_labels(model).items() if "site" in graph.coords else ():
-            pm.Data(f"site_{name}", values, dims="site")
+        for name, along in idata.site_labels(model).items() if "site" in graph.coords else ():
+            pm.Data(f"site_{name}", along, dims="site")
     return graph
 
 
-def _latent(variables: Variables, mean: Any, dim: str) -> tuple[Any, dict[str, Any]]:
+def _latent(variables: Variables, mean: Tensor, dim: str) -> tuple[Tensor, dict[str, Tensor]]:
     """The regression plus the field at each observation, and the standard scores."""
     covariance, data = variables.covariance, variables.model.observations
     dims = variables.dims({dim: len(data)})
@@ -90,42 +86,36 @@ def _latent(variables: Variables, mean: Any, dim: str) -> tuple[Any, dict[str, A
     return pm.Deterministic(trace.LATENT, mean + values, dims=dims), scores
 
 
-def _with_families(variables: Variables, mean: Any, keep_scores: bool) -> dict[str, Any]:
+def _with_families(variables: Variables, mean: Tensor, keep_scores: bool) -> dict[str, Tensor]:
     """`observed` holds the values that are not Gaussian, and `measured` any others."""
     covariance, data = variables.covariance, variables.model.observations
     marginal = variables.model.marginal(covariance)
     assert isinstance(marginal, LaplaceMarginal)
-    index, graph, scores = marginal.latent.index, pm.modelcontext(None), dict[str, Any]()
+    index, graph, scores = marginal.latent.index, pm.modelcontext(None), dict[str, Tensor]()
     graph.add_coord("observation", index)
-    if not len(others := np.setdiff1d(np.arange(len(data)), index)):
+    if len(others := np.setdiff1d(np.arange(len(data)), index)):
+        graph.add_coord("measurement", others)
+    if not len(others):
         values, scores = _latent(variables, mean, "observation")
     elif keep_scores or covariance.neighbours or len(data) > _LARGEST_CONDITIONAL:
-        graph.add_coord("measurement", others)
-        values, scores = _latent(variables, mean, "value")
-        gaussian.around_latent(
-            "measured", covariance, data[others], variables.params, values[others], "measurement"
-        )
+        (values, scores), own = _latent(variables, mean, "value"), data[others]
+        gaussian.around_latent("measured", covariance, own, variables.params, values[others], "measurement")
     else:
-        graph.add_coord("measurement", others)
         values = _given_the_measurements(variables, mean, others)
     likelihoods.observe(marginal.latent, variables.params, values[index])
     return scores
 
 
-def _given_the_measurements(variables: Variables, mean: Any, others: Integers) -> Any:
+def _given_the_measurements(variables: Variables, mean: Tensor, others: Integers) -> Tensor:
     """The latent values, from their distribution given the Gaussian ones, which is far easier to sample."""
     covariance, data, params = variables.covariance, variables.model.observations, variables.params
-    own = data[others]
-    measured = gaussian.marginal(
-        "measured", covariance, own, params, mean[others], observed=own.values, dims="measurement"
-    )
-    prior = translate(lambda at: covariance.field(at, Pairs.outer(data.points)), params)
-    noise = translate(
-        lambda at: covariance.noise.covariance(at, Pairs.outer(own.points), own.row, own.sd), params
-    )
+    own, centre, dim = data[others], mean[others], "measurement"
+    measured = gaussian.marginal("measured", covariance, own, params, centre, observed=own.values, dims=dim)
+    prior = translate(covariance.field, params, Pairs.outer(data.points))
+    noise = translate(covariance.noise.covariance, params, Pairs.outer(own.points), own.row, own.sd)
     root = cholesky(prior[others][:, others] + noise)
     gain = whiten(root, prior[others])
     spread = cholesky(prior * (1 + field.JITTER * np.eye(len(data))) - gain.T @ gain)
-    kriged = gain.T @ whiten(root, (measured - mean[others])[:, None])[:, 0]
+    kriged = gain.T @ whiten(root, (measured - centre)[:, None])[:, 0]
     standard = variables.standard("latent_standard", {"value": len(data)})
     return pm.Deterministic(trace.LATENT, mean + kriged + pt.dot(spread, standard), dims="value")

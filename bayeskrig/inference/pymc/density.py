@@ -14,15 +14,15 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, unique_rows
-from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.pymc import kronecker
-from bayeskrig.inference.pymc.blocks import Formula, Groups, cholesky, log_determinant, whiten
+from bayeskrig.inference.pymc.blocks import Groups, OnPairs, cholesky, log_determinant, whiten
 from bayeskrig.inference.pymc.ops import translate
+from bayeskrig.inference.pymc.symbolic import Tensor
 from bayeskrig.kriging.solvers.kronecker import KroneckerSolver
 from bayeskrig.kriging.solvers.panel import Panel
 from bayeskrig.terms.base import Term
-from bayeskrig.terms.covariance import Covariance, total
+from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.structure import Diagonal, LowRank
 from bayeskrig.terms.time_links import AR1
@@ -31,15 +31,15 @@ from bayeskrig.terms.time_links import AR1
 _LARGEST_DENSE = 200
 
 
-class _Products(NamedTuple):
+class _Reduced(NamedTuple):
     """Σ_t (log|A_t| + r_t'A_t⁻¹r_t), and for each time H'A⁻¹r (as a column) and H'A⁻¹H."""
 
-    deviance: Any
+    deviance: Tensor
     information: Any = None
     precision: Any = None
 
 
-def log_density(covariance: Covariance, data: Observations, params: Params, residual: Any) -> Any:
+def log_density(covariance: Covariance, data: Observations, params: Params, residual: Tensor) -> Tensor:
     if KroneckerSolver.suits(covariance, data):
         deviance = kronecker.deviance(covariance, data, params, residual)
     else:
@@ -48,7 +48,7 @@ def log_density(covariance: Covariance, data: Observations, params: Params, resi
     return pt.where(pt.isnan(value), -np.inf, value)
 
 
-def _deviance(covariance: Covariance, data: Observations, params: Params, residual: Any) -> Any:
+def _deviance(covariance: Covariance, data: Observations, params: Params, residual: Tensor) -> Tensor:
     points, panel = data.points, Panel(data)
     tied, fresh = (*covariance.persistent, *covariance.dynamic), covariance.replicated
     white = [term for term in fresh if isinstance(term.structure, Diagonal)]
@@ -61,52 +61,45 @@ def _deviance(covariance: Covariance, data: Observations, params: Params, residu
     steady = all(map(panel.is_constant, (*points.covariates.values(), data.sd)))
     if not sparse and steady and panel.shape[1] > 1 and len(data) >= np.prod(panel.shape) / 2:
         sd = None if data.sd is None else data.sd[panel.first]
-        formula = partial(_with_noise, covariance, fresh, panel.row, sd)
-        matrix = translate(lambda at: formula(at, Pairs.outer(panel.points)), params)
+        matrix = translate(covariance.of(fresh).measured, params, Pairs.outer(panel.points), panel.row, sd)
         products = _shared(matrix, panel, residual, loadings[which[panel.first]] if each else None)
     else:
         labels = unique_rows(points.time, data.site)[1] if sparse else points.time
-        formula = partial(_with_noise, covariance, fresh, data.row, data.sd)
+        formula = partial(covariance.of(fresh).measured, row=data.row, sd=data.sd)
         products = _separate(formula, params, points, labels, residual, loadings[which] if each else None)
     if count := sum(x.type.shape[1] for x in each[: len(scored)]):
         products = _without_scores(products, count)
     return products.deviance + _tied(products, tied, params, points) if tied else products.deviance
 
 
-def _with_noise(
-    covariance: Covariance,
-    terms: Sequence[Term],
-    row: Integers,
-    sd: Floats | None,
-    params: Params,
-    pairs: Pairs,
-) -> Array:
-    return total(terms, params, pairs) + covariance.noise.covariance(params, pairs, row, sd)
-
-
-def _loadings(term: Term, params: Params, sites: Points) -> Any:
+def _loadings(term: Term, params: Params, sites: Points) -> Tensor:
     """H at the distinct points. The states are a low-rank term's scores, and any other's values there."""
     if isinstance(structure := term.structure, LowRank):
-        return translate(lambda at: structure.loadings(at, sites), params)
+        return translate(structure.loadings, params, sites)
     return pt.as_tensor(np.eye(len(sites)))
 
 
 def _separate(
-    formula: Formula, params: Params, points: Points, labels: Integers, residual: Any, loadings: Any
-) -> _Products:
+    formula: OnPairs,
+    params: Params,
+    points: Points,
+    labels: Integers,
+    residual: Tensor,
+    loadings: Tensor | None,
+) -> _Reduced:
     """A factor for each group of points with the same label."""
     blocks = Groups.by(labels)
     roots = cholesky(blocks.covariance(formula, params, points))
     white = whiten(roots, blocks.spread(residual[:, None]))
     deviance = log_determinant(roots).sum() + (white**2).sum()
     if loadings is None:
-        return _Products(deviance)
+        return _Reduced(deviance)
     times, whitened = Groups.by(points.time), whiten(roots, blocks.spread(loadings))
     white, whitened = (times.spread(blocks.gather(x)) for x in (white, whitened))
-    return _Products(deviance, whitened.mT @ white, whitened.mT @ whitened)
+    return _Reduced(deviance, whitened.mT @ white, whitened.mT @ whitened)
 
 
-def _shared(matrix: Any, panel: Panel, residual: Any, loadings: Any) -> _Products:
+def _shared(matrix: Tensor, panel: Panel, residual: Tensor, loadings: Tensor | None) -> _Reduced:
     """One factor for all the times, and the Schur complement of A⁻¹ for each one's gaps."""
     (cells, times), root = panel.shape, cholesky(matrix)
     table = pt.zeros(panel.shape)[panel.cell, panel.slot].set(residual)
@@ -114,36 +107,33 @@ def _shared(matrix: Any, panel: Panel, residual: Any, loadings: Any) -> _Product
     deviance, information, precision = times * log_determinant(root) + (white**2).sum(), None, None
     if loadings is not None:
         whitened = whiten(root, loadings)
-        information, precision = (
-            (white.T @ whitened)[:, :, None],
-            whitened.T @ whitened + pt.zeros((times, 1, 1)),
-        )
-    if not panel.gaps:
-        return _Products(deviance, information, precision)
-    missing = {time: rows for rows, some in panel.gaps for time in some.tolist()}
-    gaps, when = Groups.of(list(missing.values())), np.array(list(missing))
+        information = (white.T @ whitened)[:, :, None]
+        precision = whitened.T @ whitened + pt.zeros((times, 1, 1))
+    if not len(when := np.flatnonzero(panel.missing.any(axis=0))):
+        return _Reduced(deviance, information, precision)
+    gaps = Groups.of([np.flatnonzero(missing) for missing in panel.missing.T[when]])
     inverse_root = whiten(root, pt.eye(cells))
     inverse = inverse_root.T @ inverse_root
     roots = cholesky(gaps.padded(inverse[gaps.index[:, :, None], gaps.index[:, None, :]]))
     spill = whiten(roots, ((inverse_root.T @ white)[gaps.index, when[:, None]] * gaps.present)[:, :, None])
     deviance += log_determinant(roots).sum() - (spill**2).sum()
     if information is None or precision is None:
-        return _Products(deviance)
+        return _Reduced(deviance)
     lost = whiten(roots, gaps.spread(inverse_root.T @ whitened))
-    return _Products(deviance, information[when].inc(-lost.mT @ spill), precision[when].inc(-lost.mT @ lost))
+    return _Reduced(deviance, information[when].inc(-lost.mT @ spill), precision[when].inc(-lost.mT @ lost))
 
 
-def _without_scores(products: _Products, count: int) -> _Products:
+def _without_scores(products: _Reduced, count: int) -> _Reduced:
     """Integrate out the leading states, which are standard normal and new at each time."""
     deviance, information, precision = products
     roots = cholesky(precision[:, :count, :count] + np.eye(count))
     white, whitened = whiten(roots, information[:, :count]), whiten(roots, precision[:, :count, count:])
     deviance += log_determinant(roots).sum() - (white**2).sum()
     rest = information[:, count:] - whitened.mT @ white, precision[:, count:, count:] - whitened.mT @ whitened
-    return _Products(deviance, *rest)
+    return _Reduced(deviance, *rest)
 
 
-def _tied(products: _Products, terms: Sequence[Term], params: Params, points: Points) -> Any:
+def _tied(products: _Reduced, terms: Sequence[Term], params: Params, points: Points) -> Tensor:
     """What the lasting states add to the deviance: at once if they are constant, else by Kalman's filter."""
     sites = points.distinct[0]
     priors = [_state_covariance(term, params, sites) for term in terms]
@@ -151,11 +141,11 @@ def _tied(products: _Products, terms: Sequence[Term], params: Params, points: Po
     if not any(term.structure.dynamic for term in terms):
         return _update(prior, products.information.sum(axis=0), products.precision.sum(axis=0))[0]
     order, lags, which = steps(points)
-    links = _block_diagonal(
-        [transitions(t, params, lags, x.type.shape[0]) for t, x in zip(terms, priors, strict=True)]
-    )
+    sizes = (x.type.shape[0] for x in priors)
+    links = _block_diagonal([transitions(t, params, lags, n) for t, n in zip(terms, sizes, strict=True)])
 
-    def step(link: Any, information: Any, precision: Any, mean: Any, explained: Any, prior: Any) -> Any:
+    def step(link: Tensor, information: Tensor, precision: Tensor, *carried: Tensor) -> tuple[Tensor, ...]:
+        mean, explained, prior = carried
         mean, before = link @ mean, prior - link @ explained @ link.T
         change, shift, after = _update(before, information - precision @ mean, precision)
         change += (mean * (precision @ mean - 2 * information)).sum()
@@ -166,7 +156,7 @@ def _tied(products: _Products, terms: Sequence[Term], params: Params, points: Po
     return pytensor.scan(step, sequences, starts, [prior], return_updates=False)[0].sum()
 
 
-def _update(prior: Any, information: Any, precision: Any) -> tuple[Any, Any, Any]:
+def _update(prior: Tensor, information: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The deviance that states of this prior covariance add, and their mean and covariance afterwards.
 
     Both matrices may be singular, so neither is factorised.
@@ -178,10 +168,10 @@ def _update(prior: Any, information: Any, precision: Any) -> tuple[Any, Any, Any
     return pt.log(pt.abs(pivots)).sum() - (information * mean).sum(), mean, after
 
 
-def _state_covariance(term: Term, params: Params, sites: Points) -> Any:
+def _state_covariance(term: Term, params: Params, sites: Points) -> Tensor:
     if isinstance(term.structure, LowRank):
         return pt.as_tensor(np.eye(_loadings(term, params, sites).type.shape[1]))
-    return translate(lambda at: term.covariance(at, Pairs.outer(sites)), params)
+    return translate(term.covariance, params, Pairs.outer(sites))
 
 
 def steps(points: Points) -> tuple[Integers, Floats, Integers]:
@@ -193,16 +183,16 @@ def steps(points: Points) -> tuple[Integers, Floats, Integers]:
     return order, lags, np.r_[0, which]
 
 
-def transitions(term: Term, params: Params, lags: Floats, size: int) -> Any:
+def transitions(term: Term, params: Params, lags: Floats, size: int) -> Tensor:
     """The matrix that carries a term's states over each lag."""
     if term.structure.persistent:
         return pt.as_tensor(np.tile(np.eye(size), (len(lags), 1, 1)))
     link = term.structure.times
     assert isinstance(link, AR1)
-    return translate(lambda at: link.transitions(at, lags, size), params)
+    return translate(link.transitions, params, lags, size)
 
 
-def _block_diagonal(blocks: list[Any]) -> Any:
+def _block_diagonal(blocks: list[Tensor]) -> Tensor:
     sizes = np.cumsum([0, *(block.type.shape[-1] for block in blocks)])
     whole = pt.zeros((*blocks[0].type.shape[:-2], sizes[-1], sizes[-1]))
     for block, start, end in zip(blocks, sizes, sizes[1:], strict=False):

@@ -5,8 +5,6 @@ usual starting values. So V is held constant. What is off the diagonals, E, is t
 and the series in E below makes the first two of them exact.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
@@ -15,11 +13,12 @@ from bayeskrig.core.arrays import Observations
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.pymc.blocks import cholesky, log_determinant, whiten
 from bayeskrig.inference.pymc.ops import translate
+from bayeskrig.inference.pymc.symbolic import Tensor
 from bayeskrig.kriging.solvers.kronecker import KroneckerSolver
 from bayeskrig.terms.covariance import Covariance
 
 
-def deviance(covariance: Covariance, data: Observations, params: Params, residual: Any) -> Any:
+def deviance(covariance: Covariance, data: Observations, params: Params, residual: Tensor) -> Tensor:
     """log|Σ| + r'Σ⁻¹r at the observed cells."""
     solver = KroneckerSolver(covariance, data)
     (responses, sites), gaps = solver.shape, solver.gaps
@@ -28,9 +27,8 @@ def deviance(covariance: Covariance, data: Observations, params: Params, residua
     white = whiten(root, pt.eye(responses))
     basis = disconnected_grad(white.T @ pt.linalg.eigh(white @ sill @ white.T)[1])
     sill, nugget = basis.T @ sill @ basis, basis.T @ nugget @ basis
-    roots = cholesky(
-        pt.diag(sill)[:, None, None] * correlation + pt.diag(nugget)[:, None, None] * pt.eye(sites)
-    )
+    sills, nuggets = pt.diag(sill)[:, None, None], pt.diag(nugget)[:, None, None]
+    roots = cholesky(sills * correlation + nuggets * pt.eye(sites))
     # The residuals, then a column of the identity for each gap.
     columns = np.zeros((responses * sites, 1 + len(gaps)))
     columns[gaps, 1 + np.arange(len(gaps))] = 1
@@ -50,5 +48,5 @@ def deviance(covariance: Covariance, data: Observations, params: Params, residua
     return whole + log_determinant(missing) - (whiten(missing, gram[1:, :1]) ** 2).sum()
 
 
-def _inner(left: Any, right: Any) -> Any:
+def _inner(left: Tensor, right: Tensor) -> Tensor:
     return pt.tensordot(left, right, [[0, 1], [0, 1]])

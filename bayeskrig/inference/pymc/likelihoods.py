@@ -7,16 +7,16 @@ import numpy as np
 import pymc as pm
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import primitive
+from bayeskrig.core.autodiff import Pullback, primitive
 from bayeskrig.core.parameters import Parameter, Params
 from bayeskrig.families.base import Likelihood
 from bayeskrig.families.censored import Censored
 from bayeskrig.inference.pymc.ops import Function, translate
-from bayeskrig.inference.pymc.symbolic import tensor
+from bayeskrig.inference.pymc.symbolic import Tensor, tensor
 from bayeskrig.kriging.marginal.latent import LatentGaussian
 
 
-def observe(model: LatentGaussian, params: Params, latent: Any) -> None:
+def observe(model: LatentGaussian, params: Params, latent: Tensor) -> None:
     """`latent` is the regression plus the field at `model.index`, the dimension `observation`.
 
     With several such responses, each has a variable and a dimension of its own.
@@ -35,7 +35,7 @@ def observe(model: LatentGaussian, params: Params, latent: Any) -> None:
 
 
 def _custom(
-    likelihood: Likelihood, known: dict[str, Any], name: str, latent: Any, values: Floats, dim: str
+    likelihood: Likelihood, known: dict[str, Tensor], name: str, latent: Tensor, values: Floats, dim: str
 ) -> None:
     """A variable whose density is the family's own `expand`, and whose parameters are `known`."""
     density = Function(partial(_log_density, likelihood=likelihood), values.shape)
@@ -44,14 +44,16 @@ def _custom(
         given = likelihood.given(**dict(zip(known, own, strict=True)))
         return given.draw(np.broadcast_to(f, size or np.shape(f)), rng)
 
-    def logp(value: Any, f: Any, *own: Any) -> Any:
-        return density(f, value, *(x.flatten()[0] for x in own))
+    def logp(value: Tensor, f: Tensor, *own: Tensor) -> Tensor:
+        return density.first(f, value, *(x.flatten()[0] for x in own))
 
     pm.CustomDist(name, latent, *known.values(), logp=logp, random=random, observed=values, dims=dim)
 
 
 @primitive
-def _log_density(field: Floats, values: Floats, *own: float, likelihood: Likelihood) -> tuple[Floats, Any]:
+def _log_density(
+    field: Floats, values: Floats, *own: float, likelihood: Likelihood
+) -> tuple[Floats, Pullback]:
     declared = likelihood.parameters(1.0)
     likelihood = likelihood.given(**{p.name: x for p, x in zip(declared, own, strict=True)})
     local = likelihood.expand(values, field)

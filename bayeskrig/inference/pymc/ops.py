@@ -1,7 +1,7 @@
 """NumPy functions as single operations, with a first derivative: for what PyTensor cannot express."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -12,22 +12,25 @@ from pytensor.link.numba.dispatch import numba_funcify
 from bayeskrig.core.autodiff import Array, value_and_gradient
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import Params
-from bayeskrig.inference.pymc.symbolic import Symbolic, tensor
+from bayeskrig.inference.pymc.symbolic import Symbolic, Tensor, tensor
 from bayeskrig.kriging.solvers.base import Solver
 
 
-def translate(formula: Callable[[Params], Array], params: Params) -> Any:
-    """A formula as a variable: of PyTensor's own operations or, if a user's term needs more, of ours."""
+def translate(formula: Callable[..., Array], params: Params, *arguments: object) -> Tensor:
+    """A formula as a variable: of PyTensor's own operations or, if a user's term needs more, of ours.
+
+    It is called with the parameters and then the `arguments`, which are constants.
+    """
     try:
-        return tensor(formula(params))
+        return tensor(formula(params, *arguments))
     except (TypeError, AttributeError):
         free = {name: x for name, x in params.items() if isinstance(x, Symbolic)}
 
         def function(*values: Any) -> Any:
-            return formula({**params, **dict(zip(free, values, strict=True))})
+            return formula({**params, **dict(zip(free, values, strict=True))}, *arguments)
 
-        shape = np.shape(function(*(x.example[()] for x in free.values())))
-        return Function(function, shape)(*map(tensor, free.values()))
+        shape = np.shape(function(*(x.value[()] for x in free.values())))
+        return Function(function, shape).first(*map(tensor, free.values()))
 
 
 class NumPyOp(Op):
@@ -50,6 +53,10 @@ class NumPyOp(Op):
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
         return Apply(self, tensors, [pt.as_tensor_variable(x).type() for x in self.like(tensors)])
+
+    def first(self, *inputs: Tensor) -> Tensor:
+        """Its first output."""
+        return cast("Tensor", self.make_node(*inputs).outputs[0])
 
     def evaluate(self, *inputs: Any) -> tuple[Any, ...]:
         try:
@@ -95,7 +102,7 @@ class LogDensity(NumPyOp):
 class Function(NumPyOp):
     """A differentiable NumPy function, whose value has this shape."""
 
-    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
+    def __init__(self, function: Callable[..., Array], shape: tuple[int, ...]) -> None:
         self.function, self.shape = function, shape
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
@@ -105,10 +112,10 @@ class Function(NumPyOp):
         return [np.zeros(self.shape)]
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return list(_Pullback(self.function).make_node(cotangents[0], *inputs).outputs)
+        return list(_Adjoint(self.function).make_node(cotangents[0], *inputs).outputs)
 
 
-class _Pullback(NumPyOp):
+class _Adjoint(NumPyOp):
     """The gradient in a function's arguments, from that in its value followed by the arguments."""
 
     def __init__(self, function: Callable[..., Any]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference import trace
@@ -40,27 +41,19 @@ def run(
     if not settings.keywords.keys() & {"nuts", "step"}:
         # A variance that may be zero has a long tail in its logarithm, where longer steps diverge.
         keywords["target_accept"] = 0.9
-    sizes = {"tune": settings.tune, "chains": settings.chains, "cores": settings.cores}
+    keywords |= {"tune": settings.tune, "chains": settings.chains, "cores": settings.cores}
     with blas_threads(marginal.solver.width):
-        return pm.sample(
-            settings.draws, model=graph, random_seed=rng, **sizes, **keywords | settings.keywords
-        )
+        return pm.sample(settings.draws, model=graph, random_seed=rng, **keywords | settings.keywords)
 
 
-def _coefficients(model: BoundModel, beta: Any) -> dict[str, Any]:
+def _coefficients(model: BoundModel, beta: Floats) -> dict[str, Floats]:
     """The values of the graph's variables at these coefficients."""
-    names = model.encoder.coefficients
-    given, (mean, root) = (
-        named_priors.of_coefficients(model.priors, names),
-        named_priors.moments(model.coefficient_prior),
-    )
-    found = {
-        trace.coefficient_name(names[j]): np.clip(beta[j], *prior.quantile(np.array([0.001, 0.999])))
-        if prior.proper
-        else beta[j]
-        for j, prior in given.items()
-        if prior.distribution != "HalfFlat" or beta[j] > 0
-    }
+    names, given, found = model.encoder.coefficients, model.given_priors, {}
+    for j, prior in given.items():
+        if prior.distribution != "HalfFlat" or beta[j] > 0:
+            ends = prior.quantile(np.array([0.001, 0.999])) if prior.proper else (-np.inf, np.inf)
+            found[trace.coefficient_name(names[j])] = np.clip(beta[j], *ends)
+    mean, root = named_priors.moments(model.coefficient_prior)
     if len(rest := np.setdiff1d(np.arange(len(names)), list(given))):
         root = named_priors.square(root[rest]) if given else root
         found["beta_standard"] = np.linalg.solve(root, (beta - mean)[rest])

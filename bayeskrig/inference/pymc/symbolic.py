@@ -6,6 +6,7 @@ example, from which every shape is known.
 
 import operator
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,20 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy import special
 
-from bayeskrig.core.autodiff import Expression
+from bayeskrig.core.autodiff import Array, Expression
+
+type Tensor = pt.TensorVariable
 
 # The step in a Bessel function's order. Its differences of five points are then good to about 1e-9.
 _ORDER_STEP = 2e-3
 
 
-def _sqrt(x: Any) -> Any:
+def _sqrt(x: Tensor) -> Tensor:
     """With a slope of zero at zero, where a distance between a point and itself does not move."""
     return pt.where(x > 0, pt.sqrt(pt.where(x > 0, x, 1.0)), 0.0)
 
 
-def _kve(order: Any, x: Any) -> Any:
+def _kve(order: Tensor, x: Tensor) -> Tensor:
     """PyTensor has no derivative in the order, so that is a Taylor series about the order's own value."""
     if not isinstance(order, pt.TensorVariable):
         return pt.kve(order, x)
@@ -35,11 +38,11 @@ def _kve(order: Any, x: Any) -> Any:
     return at + (order - centre) * (slope + (order - centre) * bend / 2)
 
 
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: Tensor, b: Tensor) -> Tensor:
     return pt.linalg.solve(a, b, b_ndim=min(b.ndim, 2))
 
 
-def _finite(x: Any, nan: float = 0.0, posinf: float = 0.0) -> Any:
+def _finite(x: Tensor, nan: float = 0.0, posinf: float = 0.0) -> Tensor:
     return pt.where(pt.isnan(x) | pt.isinf(x), pt.where(pt.isnan(x), nan, posinf), x)
 
 
@@ -72,35 +75,22 @@ _TRANSLATIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def _operator(function: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    return lambda *operands: function(*(operands[::-1] if reflected else operands))
-
-
 class Symbolic(Expression):
-    """A variable of PyTensor that behaves as the NumPy array `example` does."""
+    """A variable of PyTensor that behaves as the NumPy array `value` does."""
 
-    def __init__(self, tensor: Any, example: Any) -> None:
-        self.example, tensor = np.asarray(example), pt.as_tensor(tensor)
+    def __init__(self, tensor: Any, value: Array) -> None:
+        self.value, tensor = np.asarray(value), pt.as_tensor(tensor)
         self.tensor = tensor if tensor.type.shape == self.shape else pt.specify_shape(tensor, self.shape)
 
-    shape = property(lambda self: self.example.shape)
-    ndim = property(lambda self: self.example.ndim)
-    size = property(lambda self: self.example.size)
-    T = property(_operator(np.transpose))  # type: ignore[arg-type]
     mT = property(lambda self: _apply(lambda x: x.mT, None, self))
 
-    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
-    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
-    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __neg__, __abs__, __mod__ = _operator(np.negative), _operator(np.absolute), _operator(np.remainder)
-    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
-    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
-
-    def __len__(self) -> int:
-        return len(self.example)
+    def rule(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        if function not in _TRANSLATIONS:
+            raise TypeError(f"{function.__name__} has no counterpart in PyTensor here")
+        translated = partial(_apply, function, _TRANSLATIONS[function])
+        if not isinstance(function, np.ufunc):
+            return translated
+        return lambda *args: translated(*(x if isinstance(x, Symbolic) else np.asarray(x) for x in args))
 
     def __iter__(self) -> Iterator["Symbolic"]:
         return (self[i] for i in range(len(self)))
@@ -117,11 +107,8 @@ class Symbolic(Expression):
         changed = _apply(replaced, lambda x, at, new: x[at].set(new), self, _positions(index), values)
         vars(self).update(vars(changed))
 
-    def sum(self, axis: Any = None, keepdims: bool = False) -> "Symbolic":
-        return np.sum(self, axis=axis, keepdims=keepdims)  # type: ignore[call-overload]
-
     def reshape(self, *shape: Any) -> "Symbolic":
-        shape = self.example.reshape(*shape).shape
+        shape = self.value.reshape(*shape).shape
         return _apply(lambda x: x.reshape(shape), None, self)
 
     def astype(self, dtype: Any) -> "Symbolic":
@@ -130,42 +117,27 @@ class Symbolic(Expression):
     def __bool__(self) -> bool:
         raise TypeError("a graph cannot branch on a parameter's value")
 
-    def __array__(self, *args: Any, **kwargs: Any) -> Any:
-        raise TypeError("a variable of a graph has no values")
-
-    def __array_ufunc__(self, function: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
-        if method != "__call__" or kwargs:
-            raise TypeError(f"np.{function.__name__} of a variable of a graph takes its operands alone")
-        operands = (x if isinstance(x, Symbolic) else np.asarray(x) for x in args)
-        return _apply(function, _translation(function), *operands)
-
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function in (np.shape, np.ndim, np.size):
-            return function(self.example)
+            return function(self.value)
         if function in (np.zeros_like, np.empty_like):
-            zeros = np.zeros_like(self.example, **kwargs)
+            zeros = np.zeros_like(self.value, **kwargs)
             return Symbolic(pt.zeros(zeros.shape), zeros)
         if function is np.reshape:
             return self.reshape(*args[1:], *kwargs.values())
-        return _apply(function, _translation(function), *args, **kwargs)
+        return self.rule(function)(*args, **kwargs)
 
 
-def tensor(x: Any) -> Any:
+def tensor(x: Array) -> Tensor:
     """The variable behind a `Symbolic`, or the constant that an array is."""
     return x.tensor if isinstance(x, Symbolic) else pt.as_tensor(np.asarray(x, float))
-
-
-def _translation(function: Any) -> Callable[..., Any]:
-    if function not in _TRANSLATIONS:
-        raise TypeError(f"{function.__name__} has no counterpart in PyTensor here")
-    return _TRANSLATIONS[function]
 
 
 def _apply(
     numeric: Callable[..., Any], symbolic: Callable[..., Any] | None, *args: Any, **kwargs: Any
 ) -> Any:
     with np.errstate(all="ignore"):
-        example = numeric(*_unwrapped(args, "example"), **kwargs)
+        example = numeric(*_unwrapped(args, "value"), **kwargs)
     found = (symbolic or numeric)(*_unwrapped(args, "tensor"), **kwargs)
     return tuple(map(Symbolic, found, example)) if isinstance(example, tuple) else Symbolic(found, example)
 

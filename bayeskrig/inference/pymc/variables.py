@@ -8,16 +8,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
-from bayeskrig.core.autodiff import is_constant
+from bayeskrig.core.autodiff import Array, is_constant
 from bayeskrig.core.parameters import Params
 from bayeskrig.core.priors import Prior
 from bayeskrig.inference import idata
 from bayeskrig.inference.pymc.ops import translate
-from bayeskrig.inference.pymc.symbolic import Symbolic, tensor
+from bayeskrig.inference.pymc.symbolic import Symbolic, Tensor, tensor
 from bayeskrig.inference.trace import coefficient_name
 from bayeskrig.kriging import named_priors
 from bayeskrig.kriging.bound import BoundModel
-from bayeskrig.terms.base import Quantity
+from bayeskrig.terms.base import Quantity, Term
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.effects import Effect
 from bayeskrig.terms.structure import FixedBasis, LowRank
@@ -33,7 +33,7 @@ class Variables:
         # The effects are variables of the graph, and so belong to its mean.
         self.covariance = covariance.of(covariance.terms)
         self.labels, self.reported = idata.labels(model, covariance), covariance.report(example)
-        self.params: dict[str, Any] = dict(covariance.space.fixed)
+        self.params: dict[str, Array] = dict(covariance.space.fixed)
         for parameter in covariance.space.free:
             assert parameter.prior is not None
             name, dims, shape = parameter.name, parameter.dims, parameter.shape
@@ -59,9 +59,8 @@ class Variables:
     def random(self, name: str, prior: Prior, sizes: Mapping[str, int], **extra: Any) -> Any:
         family, shape = getattr(pm, prior.distribution), tuple(sizes.values())
         each = prior.distribution != "Interpolated"
-        arguments = {
-            k: x.reshape(shape) if each and np.ndim(x) else x for k, x in prior.arguments.items()
-        } | extra
+        own = {k: x.reshape(shape) if each and np.ndim(x) else x for k, x in prior.arguments.items()}
+        arguments = own | extra
         if not prior.truncation:
             return family(name, **arguments, dims=self.dims(sizes), shape=shape)
         # pm.Truncated needs a distribution function, which PyMC lacks for several families.
@@ -69,7 +68,7 @@ class Variables:
         (lower, upper, median, mass), whole = ends, family.dist(**arguments)
         bounds = tuple(pt.as_tensor(x) if np.isfinite(x).any() else None for x in (lower, upper))
 
-        def density(x: Any) -> Any:
+        def density(x: Tensor) -> Tensor:
             return pt.where((lower <= x) & (x <= upper), pm.logp(whole, x) - np.log(mass), -np.inf)
 
         return pm.CustomDist(
@@ -82,19 +81,21 @@ class Variables:
             shape=shape,
         )
 
-    def standard(self, name: str, sizes: Mapping[str, int]) -> Any:
+    def standard(self, name: str, sizes: Mapping[str, int]) -> Tensor:
         return self.random(name, Prior("Normal"), sizes)
 
-    def deterministic(self, name: str, value: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    def deterministic(
+        self, name: str, value: Tensor, dims: tuple[str, ...], shape: tuple[int, ...]
+    ) -> Tensor:
         return pm.Deterministic(name, value, dims=self.dims(dict(zip(dims, shape, strict=True))))
 
-    def regression(self) -> Any:
+    def regression(self) -> Tensor:
         """X β. Coefficients without a prior of the user's come from standard normals."""
         model, names = self.model, self.model.encoder.coefficients
         if not names:
             return pt.zeros(len(model.observations))
         mean, root = named_priors.moments(model.coefficient_prior)
-        if not (given := named_priors.of_coefficients(model.priors, names)):
+        if not (given := model.given_priors):
             beta = mean + root @ self.standard("beta_standard", {"coefficient": len(names)})
         else:
             own = [self.random(coefficient_name(names[j]), prior, {}) for j, prior in given.items()]
@@ -104,9 +105,9 @@ class Variables:
                 beta = beta[rest].inc(named_priors.square(root[rest]) @ standard)
         return model.observations.design @ self.deterministic("beta", beta, ("coefficient",), (len(names),))
 
-    def effects(self, effects: Sequence[Effect]) -> Any:
+    def effects(self, effects: Sequence[Effect]) -> Tensor:
         """Z u for the formula's random effects, from standard normals."""
-        found = 0.0
+        found: Array = 0.0
         for effect in effects:
             design = effect.design(self.model.observations.points)
             dim = effect.dim if effect.functions is None else effect.key("function")
@@ -117,7 +118,7 @@ class Variables:
             found += (own[columns] * entries).sum(axis=1)
         return found
 
-    def report(self, scores: Mapping[str, Any]) -> None:
+    def report(self, scores: Mapping[str, Tensor]) -> None:
         """What a posterior reports, unless it is constant or a parameter already. `scores` are standard."""
         try:
             values = {name: q.value for name, q in self.covariance.report(self.params).items()}
@@ -138,14 +139,11 @@ class Variables:
         found = translate(lambda params: self.covariance.report(params)[name].value, self.params)
         return Symbolic(found, self.reported[name].value)
 
-    def _scores(self, term: Any, standard: Any) -> tuple[Symbolic, tuple[str, ...]]:
+    def _scores(self, term: Term, standard: Tensor) -> tuple[Symbolic, tuple[str, ...]]:
         structure = term.structure
         assert isinstance(structure, LowRank)
-        size, times = (
-            standard.type.shape[1],
-            1 if structure.persistent else len(self.model.observations.points.by_time),
-        )
-        found: Any = Symbolic(standard.T, np.zeros((size, times)))
+        times = 1 if structure.persistent else len(self.model.observations.points.by_time)
+        found: Any = Symbolic(standard.T, np.zeros((standard.type.shape[1], times)))
         if structure.to_scores:
             found, dim = structure.to_scores(self.params) @ found, "component"
         elif isinstance(structure, FixedBasis) and structure.weights is not None:

@@ -17,7 +17,7 @@ _BLOCK = 500_000
 _SLACK = 1e-9
 type Kind = Literal["cross", "pseudo", "covariance"]
 # Every estimator is the mean of a product; these are its two factors for pairs of entries.
-type Factors = Callable[[Integers, Integers], tuple[Floats, Floats]]
+type Multiplicands = Callable[[Integers, Integers], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +161,7 @@ def estimate(
     return means._replace(values=scales[0] * scales[1] * (plus - minus) / 4)
 
 
-def _factors(kind: Kind, u: Floats, v: Floats) -> Factors:
+def _factors(kind: Kind, u: Floats, v: Floats) -> Multiplicands:
     half = np.sqrt(0.5)
     if kind == "cross":
         return lambda i, j: (half * (u[i] - u[j]), half * (v[i] - v[j]))

@@ -1,6 +1,7 @@
 """Weighted least squares on the empirical variograms, through the terms' own parameters."""
 
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,7 @@ from bayeskrig.core.parameters import Params
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.inference.estimators.likelihood import starts
 from bayeskrig.inference.estimators.optimise import maximise
-from bayeskrig.inference.variogram.empirical import (
-    Classes,
-    class_means,
-    default_reach,
-    residuals,
-    response_pairs,
-)
+from bayeskrig.inference.variogram.empirical import Classes, class_means, default_reach, residuals
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.structure import LowRank
@@ -27,7 +22,7 @@ from bayeskrig.terms.structure import LowRank
 _EDGES = np.concatenate([[0, 1 / 8, 1 / 4, 1 / 2], np.arange(1, 16)]) / 15
 
 
-class Cells(NamedTuple):
+class LagTable(NamedTuple):
     """Lag classes of (Z_j(s) - sign · Z_k(s + h))² / 2, for residuals of unit variance.
 
     `known` is the part of `value` that known measurement errors explain, and `same_row` is the share of
@@ -72,18 +67,18 @@ def fit_variogram(
     return Estimate(covariance, best.params, best.converged, notes=(note,))
 
 
-def _cells(parts: list[Observations], scales: Floats, classes: Classes) -> Cells:
+def _cells(parts: list[Observations], scales: Floats, classes: Classes) -> LagTable:
     found = []
-    for j, k in response_pairs(len(parts), ordered=False):
+    for j, k in combinations_with_replacement(range(len(parts)), 2):
         # A direct variogram is even, so half of the directions hold all its pairs.
         half = replace(classes, directions=classes.directions[: len(classes.directions) // 2])
         found += _cells_of(parts[j], parts[k], scales[j], scales[k], half if j == k else classes)
-    return Cells(*map(np.concatenate, zip(*found, strict=True)))
+    return LagTable(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _cells_of(
     a: Observations, b: Observations, scale_a: float, scale_b: float, classes: Classes
-) -> list[Cells]:
+) -> list[LagTable]:
     """Two responses give a difference and a sum, so that the fit does not depend on either one's sign."""
     u, v = a.values / scale_a, b.values / scale_b
     each = (a, scale_a), (b, scale_b)
@@ -101,7 +96,7 @@ def _cells_of(
     weight = means.pairs / np.where(means.distance == 0, classes.shape[0], 1) / (1 if b is a else 2)
     j, k = (np.full(len(weight), x.points.response[0]) for x in (a, b))
     signed = [(1.0, difference)] if b is a else [(1.0, difference), (-1.0, total)]
-    return [Cells(j, k, np.full(len(j), sign), weight, value, known, same_row, lag) for sign, value in signed]
+    return [LagTable(j, k, np.full(len(j), sign), weight, x, known, same_row, lag) for sign, x in signed]
 
 
 def _lagged(sites: Points, response: Integers, other: Integers, lag: Floats) -> Pairs:
@@ -116,7 +111,7 @@ def _lagged(sites: Points, response: Integers, other: Integers, lag: Floats) -> 
     return Pairs(points, points, index + first, index + second)
 
 
-def _expected(covariance: Covariance, params: Params, cells: Cells, pairs: Pairs, scales: Floats) -> Array:
+def _expected(covariance: Covariance, params: Params, cells: LagTable, pairs: Pairs, scales: Floats) -> Array:
     j, k = pairs.responses
     shared = np.vstack([np.ones((2, len(cells.value))), cells.same_row])
     measured = covariance.field(params, pairs) + shared * covariance.noise.matrix(params)[j, k]
@@ -151,7 +146,7 @@ def _require_stationary(covariance: Covariance) -> None:
             )
 
 
-def _require_classes(cells: Cells, covariance: Covariance) -> None:
+def _require_classes(cells: LagTable, covariance: Covariance) -> None:
     for j, name in enumerate(covariance.domain.responses):
         count = np.sum((cells.response == j) & (cells.other == j))
         if count < 3:

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, dots
-from bayeskrig.core.autodiff import Array, Traced, untraced, value_and_gradient
+from bayeskrig.core.autodiff import Array, Traced
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.marginal.latent import BETA, LatentGaussian, Likelihoods
-from bayeskrig.kriging.marginal.systems import with_slopes
+from bayeskrig.kriging.marginal.systems import gradient_through, with_slopes
 
 # A value that is all but certain would have a pseudo-observation of infinite variance.
 _FLATTEST = 1e-9
@@ -51,10 +51,8 @@ class LatentPrior:
     ) -> tuple[Floats, Floats, float]:
         """The longest of a step and its halves that does not lower log p(y | f) + log p(f)."""
         for share in 0.5 ** np.arange(_HALVINGS):
-            reached, moved = (
-                latent + share * (found.mean - latent),
-                weights + share * (found.weights - weights),
-            )
+            reached = latent + share * (found.mean - latent)
+            moved = weights + share * (found.weights - weights)
             with np.errstate(over="ignore"):
                 new = self.likelihoods.log_density(reached).sum()
             new -= moved @ (self.model.values(reached) - self.mean) / 2
@@ -133,10 +131,8 @@ class Approximation:
             # The solver counted the error at a threshold on top of V, of which it is a part.
             weights = self.weights[self.index]
             errors -= (weights**2 - self.precision) / 2 + weights * moved[self.index]
-            free = {name: prior.params[name] for name in found}
-            added = value_and_gradient(
-                lambda at: (model.errors({**prior.params, **at}) * errors).sum(), free
-            )[1]
+            covariance, params = model.covariance, prior.params
+            added = gradient_through(lambda at: [model.errors(at)], lambda _: [errors], covariance, params)
             found = {name: slope + added[name] for name, slope in found.items()}
         found = {name: slope + own.get(name, 0.0) for name, slope in found.items()}
         return found | {BETA: (self.weights + moved) @ model.observations.design}
@@ -151,7 +147,3 @@ def differentiable(params: Params, value: float, gradient: Callable[[], dict[str
         return [found.get(name, np.zeros(np.shape(params[name]))) for name in names]
 
     return with_slopes(*(params[name] for name in names), value=value, slopes=slopes)
-
-
-def plain(params: Params) -> dict[str, Array]:
-    return {name: untraced(value) for name, value in params.items()}

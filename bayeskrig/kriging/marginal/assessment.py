@@ -40,22 +40,13 @@ def _propagated(model: LatentGaussian, sets: Sequence[Params]) -> dict[str, str 
         f"The correction of Laplace's approximation is poor: parameters may be off {size}. Give the "
         'variances firmer priors, try family="negativebinomial" for counts, or check with sampler="pymc".'
     )
-    poor = not (settled and error < _LARGEST_ERROR)
-    return {
-        "correction": text,
-        "correction_error": error,
-        **({"correction_problem": problem} if poor else {}),
-    }
+    said: dict[str, str | float] = {"correction": text, "correction_error": error}
+    return said if settled and error < _LARGEST_ERROR else said | {"correction_problem": problem}
 
 
 def _sampled(model: LatentGaussian, sets: Sequence[Params]) -> dict[str, str | float]:
-    kind = (
-        OrthantSampling
-        if model.thresholded.all()
-        else VarianceSampling
-        if PSEUDO in sets[0]
-        else FieldSampling
-    )
+    unbounded = VarianceSampling if PSEUDO in sets[0] else FieldSampling
+    kind = OrthantSampling if model.thresholded.all() else unbounded
     share = float(np.median([kind(Propagation(model, params)).efficiency for params in sets]))
     text = (
         f"Laplace's approximation was made exact by importance sampling, in which {share:.0%} of the draws "

@@ -10,14 +10,14 @@ import numpy as np
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array
-from bayeskrig.core.parameters import Parameter, Params
+from bayeskrig.core.parameters import Parameter, Params, plain
 from bayeskrig.families import quadrature
 from bayeskrig.families.student import StudentT
 from bayeskrig.kriging.engine import Kriging
-from bayeskrig.kriging.marginal.approximation import Approximation, differentiable, plain
+from bayeskrig.kriging.marginal.approximation import Approximation, differentiable
 from bayeskrig.kriging.marginal.latent import PSEUDO, STANDARD
 from bayeskrig.kriging.marginal.propagation import Matched, Propagation
-from bayeskrig.kriging.marginal.systems import DenseInverse
+from bayeskrig.kriging.solvers.dense import DenseFactor
 
 # The effective number of draws of f behind one estimate, and the least and the most that are made.
 _EFFECTIVE, _FEWEST, _MOST = 12, 16, 240
@@ -34,9 +34,12 @@ class ImportanceSampling(ABC):
     # The draws that measure the weights, and those behind one estimate.
     pilot: ClassVar[int]
     draws: int
+    # Whether NUTS moves the standard normals behind one draw, and so is exact too.
+    standard: ClassVar[bool] = False
 
     def __init__(self, propagation: Propagation) -> None:
         self.propagation, self.model = propagation, propagation.model
+        self.auxiliary: Sequence[Parameter] = [self.model.standard] * self.standard
 
     @abstractmethod
     def weighted(self, params: Params, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -58,10 +61,6 @@ class ImportanceSampling(ABC):
         drawn, weights = self.weighted(params, self.draws, rng)
         chosen = drawn[np.argmax(weights + rng.gumbel(size=len(weights)))]
         return np.logaddexp.reduce(weights) - np.log(len(weights)), partial(self.kriging, params, chosen)
-
-    @property
-    def auxiliary(self) -> Sequence[Parameter]:
-        return ()
 
     def log_joint(self, params: Params) -> Array:
         return self.propagation.log_joint(params)
@@ -108,9 +107,7 @@ class FieldSampling(ImportanceSampling):
 class SmallFieldSampling(FieldSampling):
     """With few values, NUTS can afford to be exact too."""
 
-    @property
-    def auxiliary(self) -> Sequence[Parameter]:
-        return [self.model.standard]
+    standard = True
 
     def log_joint(self, params: Params) -> Array:
         """For NUTS, which moves the standard normals behind one draw. The pseudo-observations are fixed."""
@@ -144,7 +141,7 @@ class SmallFieldSampling(FieldSampling):
 def weighted_draws(found: Approximation, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Antithetic draws of f from a dense approximation, with the log of each one's weight."""
     factor = found.factor
-    assert isinstance(factor, DenseInverse)
+    assert isinstance(factor, DenseFactor)
     white, spread = factor.inverse_root[:, found.index] * found.variance, found.spread[found.index]
     spread = spread * found.variance[:, None]
     covariance = spread @ spread.T - white.T @ white

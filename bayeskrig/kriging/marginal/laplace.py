@@ -1,7 +1,7 @@
 """Laplace's approximation (Rasmussen and Williams, 2006, 3.4 and 5.5.1), and the choice of its correction."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -9,13 +9,14 @@ import numpy as np
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array
-from bayeskrig.core.parameters import Params
+from bayeskrig.core.parameters import Params, plain
 from bayeskrig.families.probit import Probit
+from bayeskrig.families.student import StudentT
 from bayeskrig.kriging.engine import Kriging
-from bayeskrig.kriging.marginal.approximation import Approximation, LatentPrior, differentiable, plain
+from bayeskrig.kriging.marginal.approximation import Approximation, LatentPrior, differentiable
 from bayeskrig.kriging.marginal.assessment import assess
 from bayeskrig.kriging.marginal.base import Exact, Marginal
-from bayeskrig.kriging.marginal.importance import FieldSampling, SmallFieldSampling
+from bayeskrig.kriging.marginal.importance import FieldSampling, SmallFieldSampling, VarianceSampling
 from bayeskrig.kriging.marginal.latent import BETA, LATENT, MOST_DENSE, PSEUDO, LatentGaussian, Likelihoods
 from bayeskrig.kriging.marginal.orthant import OrthantSampling
 from bayeskrig.kriging.marginal.propagation import Propagation
@@ -24,7 +25,7 @@ from bayeskrig.kriging.solvers.base import Solver
 
 # Importance sampling serves if this share of its draws counts. With few values it serves anyway, since NUTS
 # can then take over at little cost.
-LEAST_EFFICIENCY, _FEW = 0.25, 80
+_LEAST_EFFICIENCY, _FEW = 0.25, 80
 # The draws at which the correction is assessed.
 _ASSESSED = 12
 
@@ -38,6 +39,9 @@ class LaplaceMarginal(Marginal):
 
     start_within: ClassVar[tuple[float, float]] = (-4, 2)
 
+    # The last mode, from which a search's next one is a step or two away.
+    _latest: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)
+
     @cached_property
     def latent(self) -> LatentGaussian:
         return LatentGaussian(self.covariance, self.observations, self.likelihoods)
@@ -49,11 +53,6 @@ class LaplaceMarginal(Marginal):
     @property
     def concave(self) -> bool:
         return all(likelihood.concave for likelihood in self.likelihoods)
-
-    @cached_property
-    def _latest(self) -> dict[str, Floats]:
-        """The last mode, from which a search's next one is a step or two away."""
-        return {}
 
     def log_likelihood(self, params: Params, criterion: Criterion) -> Array:
         values = plain(params)
@@ -74,12 +73,10 @@ class LaplaceMarginal(Marginal):
         beta = model.regression.beta(given.shift) if given else params.get(BETA)
         skewed = any(likelihood.skewed for likelihood in self.likelihoods)
         found = Propagation(model, params, beta) if skewed else LatentPrior(model, params, beta).mode()
-        kriging = model.kriging(
-            params, found.pseudo, found.variance, given or ("reml" if BETA in params else "marginal")
-        )
+        criterion: Criterion = "reml" if BETA in params else "marginal"
+        kriging = model.kriging(params, found.pseudo, found.variance, given or criterion)
         if BETA in params and not given:
-            shift = np.linalg.solve(model.regression.basis, params[BETA] - model.regression.least_squares)
-            kriging.coefficients = replace(kriging.coefficients, shift=shift)
+            kriging.coefficients = replace(kriging.coefficients, shift=model.regression.shift(params[BETA]))
         return kriging
 
     def fitted_log_likelihood(self, kriging: Kriging, restricted: bool) -> float:
@@ -117,7 +114,7 @@ class LaplaceMarginal(Marginal):
         if len(self.observations) <= _FEW:
             return SmallFieldSampling(propagation)
         sampled = FieldSampling(propagation)
-        return sampled if sampled.efficiency > LEAST_EFFICIENCY else propagation
+        return sampled if sampled.efficiency > _LEAST_EFFICIENCY else propagation
 
     def assess(self, draws: Mapping[str, Floats]) -> dict[str, str | float]:
         if not draws.keys() & {LATENT, PSEUDO}:
@@ -163,15 +160,51 @@ def _gradient(mode: Approximation) -> dict[str, Array]:
 def _with_true_curvature(mode: Approximation, pull: Floats) -> Floats:
     """s such that C s is `pull` solved with the true Hessian, of which C⁻¹ holds only a bound."""
     likelihoods, step = mode.prior.likelihoods, 1e-4 * np.sqrt(mode.marginal_variance)
-    true = (likelihoods.expand(mode.mean - step).slope - likelihoods.expand(mode.mean + step).slope) / (
-        2 * step
-    )
-    found = pull
+    below, above = (likelihoods.expand(mode.mean + side * step).slope for side in (-1, 1))
+    excess, found = 1 / mode.variance - (below - above) / (2 * step), pull
     for _ in range(100):
-        previous, found = (
-            found,
-            pull + (1 / mode.variance - true) * mode.times_covariance(found[:, None])[:, 0],
-        )
+        previous, found = found, pull + excess * mode.times_covariance(found[:, None])[:, 0]
         if np.abs(found - previous).max() <= 1e-7 * np.abs(found).max():
             break
     return found
+
+
+@dataclass(frozen=True, eq=False)
+class HeavyTailedMarginal(LaplaceMarginal):
+    """For a likelihood that is not concave, as Student's t is not.
+
+    Laplace's method sees only the peak of each value's density, and misses the mass in its tails. It then
+    takes the errors for far larger than they are, and oversmooths. So expectation propagation serves in its
+    place, for all but maximum likelihood.
+    """
+
+    # The propagation at the start of a search, from which all its others start.
+    _first: list[Propagation] = field(default_factory=list, init=False, repr=False)
+
+    @property
+    def laplace(self) -> LaplaceMarginal:
+        return LaplaceMarginal(self.covariance, self.observations, self.likelihoods)
+
+    def log_likelihood(self, params: Params, criterion: Criterion) -> Array:
+        if not self._first:
+            self._first.append(Propagation(self.latent, plain(params)))
+        return self._first[0].log_joint(params)
+
+    def kriging(self, params: Params, coefficients: Criterion | Coefficients) -> Kriging:
+        if params.keys() & {LATENT, PSEUDO, BETA}:
+            return super().kriging(params, coefficients)
+        given = coefficients if isinstance(coefficients, Coefficients) else None
+        found = Propagation(self.latent, params, self.latent.regression.beta(given.shift) if given else None)
+        return self.latent.kriging(params, found.pseudo, found.variance, given or "marginal")
+
+    def fitted_log_likelihood(self, kriging: Kriging, restricted: bool) -> float:
+        if BETA in kriging.params:
+            return super().fitted_log_likelihood(kriging, restricted)
+        return Propagation(self.latent, kriging.params, kriging.beta).matched(kriging.params).log_likelihood
+
+    def exact(self, typical: Params) -> Exact:
+        propagation = Propagation.for_sampling(self.latent, typical)
+        if not (self.small and all(isinstance(group.likelihood, StudentT) for group in self.latent.groups)):
+            return propagation
+        mixture = VarianceSampling(propagation)
+        return mixture if mixture.efficiency > _LEAST_EFFICIENCY else propagation

@@ -55,9 +55,8 @@ class LatentGaussian:
     ) -> None:
         self.covariance, self.observations, points = covariance, observations, observations.points
         censored = False if observations.side is None else observations.side != 0
-        self.index = index = np.flatnonzero(
-            ~np.array([x.gaussian for x in likelihoods])[points.response] | censored
-        )
+        gaussian = np.array([x.gaussian for x in likelihoods])[points.response]
+        self.index = index = np.flatnonzero(~gaussian | censored)
         self.response = response = points.response[index]
         self.count, self.outcomes = len(index), observations.values[index]
         self.groups = [self._group(likelihoods[j], j) for j in np.unique(response)]
@@ -91,7 +90,10 @@ class LatentGaussian:
             solver = solver_for(self.covariance, replace(data, sd=np.sqrt(varied)))
             if not isinstance(solver, DenseSolver):
                 return solver
-        return DenseSolver(self.covariance, replace(data, sd=None))
+        return self._dense_solver()
+
+    def _dense_solver(self) -> Solver:
+        return DenseSolver(self.covariance, replace(self.observations, sd=None))
 
     @property
     def dense(self) -> bool:
@@ -138,9 +140,7 @@ class LatentGaussian:
 
         Without `beta`, the coefficients are integrated over their prior. `error` replaces Y's own beside f.
         """
-        solver = (
-            self.solver if self.dense else DenseSolver(self.covariance, replace(self.observations, sd=None))
-        )
+        solver = self.solver if self.dense else self._dense_solver()
         mean, root = self.regression_prior
         mean, root = (mean, root) if beta is None else (self.observations.design @ beta, root[:, :0])
         matrix = solver.arrays(params)[0] + (root @ root.T + np.diag(self.known))
@@ -235,21 +235,16 @@ class Likelihoods:
         """
         model, step, found = self.model, 1e-4, {}
 
-        def difference(moved: Callable[..., Likelihoods]) -> Floats:
-            return (pointwise(moved(step)) - pointwise(moved(-step))) / (2 * step)
-
         for parameter in model.free:
-            name, room = parameter.name, parameter.room(self.params[parameter.name])
-            change = difference(
-                lambda h, n=name, r=room: Likelihoods(
-                    model, {**self.params, n: self.params[n] + h * r}, self.errors
-                )
-            )
-            found[name] = float(change.sum() / room)
+            name, room = parameter.name, parameter.room(value := self.params[parameter.name])
+            moved = ({**self.params, name: value + h * room} for h in (step, -step))
+            above, below = (pointwise(Likelihoods(model, params, self.errors)) for params in moved)
+            found[name] = float(((above - below) / (2 * step)).sum() / room)
         if not any(isinstance(likelihood, Censored) for likelihood in self.each):
             return found, np.zeros(model.count)
-        change = difference(lambda h: Likelihoods(model, self.params, self.errors * (1 + h)))
-        return found, change / np.maximum(self.errors, 1e-300)
+        scaled = (Likelihoods(model, self.params, self.errors * (1 + h)) for h in (step, -step))
+        above, below = map(pointwise, scaled)
+        return found, (above - below) / (2 * step) / np.maximum(self.errors, 1e-300)
 
 
 class LatentKriging(Kriging):

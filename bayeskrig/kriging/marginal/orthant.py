@@ -7,7 +7,6 @@ given the factors of those still to come, then yields nearly equal importance we
 of Geweke, Hajivassiliou and Keane (GHK), guided by EP. The factors affect only its efficiency.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,16 +15,16 @@ from scipy.linalg import solve_triangular
 from scipy.special import log_ndtr, ndtri_exp
 
 from bayeskrig.core import linalg
-from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.core.autodiff import Array, primitive, untraced
-from bayeskrig.core.autodiff.tape import Pullback
-from bayeskrig.core.parameters import Parameter, Params
+from bayeskrig.core.arrays import Floats
+from bayeskrig.core.autodiff import Array, Pullback, primitive, untraced
+from bayeskrig.core.parameters import Params
 from bayeskrig.families.censored import Thresholded, expand_log_ndtr
 from bayeskrig.kriging.engine import Kriging
 from bayeskrig.kriging.marginal.approximation import LatentPrior
 from bayeskrig.kriging.marginal.importance import ImportanceSampling
 from bayeskrig.kriging.marginal.latent import STANDARD, LatentGaussian
 from bayeskrig.kriging.marginal.propagation import Matched
+from bayeskrig.kriging.solvers.base import with_slopes
 
 # The sweeps of a Gibbs sampler.
 _SWEEPS = 300
@@ -51,9 +50,10 @@ class Orthant(NamedTuple):
         known, (side, limit) = linalg.invert(root), _limits(model)
         inverse, residual = _inverse(matrix, known=known), model.values(limit) - mean
         sd, weights = np.diag(inverse)[index] ** -0.5, inverse @ residual
-        deviance = residual @ weights + _log_determinant(matrix, root=root, inverse=known)
+        log_determinant = with_slopes(matrix, value=linalg.log_determinant(root), slopes=lambda: [known])
+        deviance = residual @ weights + log_determinant
         scale = sd * side
-        precision = _block(inverse, index=index) * np.outer(scale, scale)
+        precision = inverse[np.ix_(index, index)] * np.outer(scale, scale)
         return cls(precision, -scale * weights[index], np.log(sd).sum() - deviance / 2, scale, limit)
 
     def latent(self, y: Floats) -> Floats:
@@ -72,26 +72,6 @@ def _limits(model: LatentGaussian) -> Floats:
 @primitive
 def _inverse(matrix: Floats, *, known: Floats) -> tuple[Floats, Pullback]:
     return known, lambda g: (-known @ g @ known,)
-
-
-@primitive
-def _log_determinant(matrix: Floats, *, root: Floats, inverse: Floats) -> tuple[float, Pullback]:
-    return linalg.log_determinant(root), lambda g: (g * inverse,)
-
-
-@primitive
-def _block(matrix: Floats, *, index: Integers) -> tuple[Floats, Pullback]:
-    def pullback(g: Floats) -> tuple[Floats]:
-        whole = np.zeros(matrix.shape)
-        whole[block] = g
-        return (whole,)
-
-    # Slices spare a copy, where the entries are consecutive.
-    span = slice(index[0], index[-1] + 1)
-    block: tuple[slice | Integers, ...] = (
-        (span, span) if np.ptp(index) + 1 == len(index) else np.ix_(index, index)
-    )
-    return matrix[block], pullback
 
 
 class EPFactors(NamedTuple):
@@ -181,11 +161,7 @@ def log_weight(
 class OrthantSampling(ImportanceSampling):
     """The auxiliary parameters are the standard normals u behind a path. Its weight hardly depends on u."""
 
-    pilot, draws = 1000, 12
-
-    @property
-    def auxiliary(self) -> Sequence[Parameter]:
-        return [self.model.standard]
+    pilot, draws, standard = 1000, 12, True
 
     @cached_property
     def factors(self) -> EPFactors:

@@ -16,10 +16,10 @@ from scipy.optimize import minimize
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array
-from bayeskrig.core.parameters import Parameter, Params
+from bayeskrig.core.parameters import Parameter, Params, plain
 from bayeskrig.families.quadrature import Tilted
 from bayeskrig.kriging.engine import Kriging
-from bayeskrig.kriging.marginal.approximation import Approximation, LatentPrior, differentiable, plain
+from bayeskrig.kriging.marginal.approximation import Approximation, LatentPrior, differentiable
 from bayeskrig.kriging.marginal.latent import PSEUDO, LatentGaussian, Likelihoods
 
 # The least precision of a pseudo-observation, relative to its cavity's. An outlier's would be negative.
@@ -44,18 +44,14 @@ class Matched:
         self.approximation = found = approximation
         self.cavity_mean = found.pseudo - found.weights[found.index] / found.precision
         self.cavity_variance = found.marginal_variance / (found.variance * found.precision)
-        self.tilted = tilted = self.tilt(found.prior.likelihoods)
-        self.precision = np.maximum(
-            1 / tilted.variance - 1 / self.cavity_variance, _FLATTEST / self.cavity_variance
-        )
-        likelihoods = found.prior.likelihoods
-        if any(one.skewed for one in likelihoods.each) and self.cavity_variance.min() < _NARROW:
+        likelihoods, cavity = found.prior.likelihoods, self.cavity_variance
+        self.tilted = tilted = self.tilt(likelihoods)
+        self.precision = np.maximum(1 / tilted.variance - 1 / cavity, _FLATTEST / cavity)
+        if any(one.skewed for one in likelihoods.each) and cavity.min() < _NARROW:
             curvature = np.maximum(likelihoods.expand(tilted.mean).curvature, _FLATTEST)
-            narrow = self.cavity_variance * np.maximum(curvature, 1 / likelihoods.model.unit) < _NARROW
+            narrow = cavity * np.maximum(curvature, 1 / likelihoods.model.unit) < _NARROW
             self.precision = np.where(narrow, curvature, self.precision)
-        self.information = (
-            tilted.mean * self.precision + (tilted.mean - self.cavity_mean) / self.cavity_variance
-        )
+        self.information = tilted.mean * self.precision + (tilted.mean - self.cavity_mean) / cavity
 
     @classmethod
     def converged(cls, start: Approximation, tolerance: float) -> "Matched":
@@ -158,9 +154,8 @@ class Propagation:
             slope = self._coordinates(pseudo, variance)[1] + shift[1]
             variance = variance * np.exp(-np.clip(shift[0], -1, 1))
             pseudo = self.centre + slope * variance
-        return Matched.converged(
-            Approximation(prior, pseudo, np.maximum(variance, prior.likelihoods.errors)), tolerance
-        )
+        start = Approximation(prior, pseudo, np.maximum(variance, prior.likelihoods.errors))
+        return Matched.converged(start, tolerance)
 
     def log_joint(self, params: Params) -> Array:
         found = self.matched(plain(params), TIGHT)

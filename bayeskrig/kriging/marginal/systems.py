@@ -7,7 +7,7 @@ if it takes a known error `sd` for each observation, and has
 - `arrays`, `factorise` and the factor's `pullback`, for gradients.
 
 `like` builds it anew for each V, on the same `observations.points`. What depends on those alone, such as an
-ordering or a symbolic factorisation, it should keep in `points.memo`.
+ordering or a symbolic factorisation, it should get through `points.kept`.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,14 +18,12 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array, primitive, untraced, value_and_gradient
+from bayeskrig.core.autodiff import Array, untraced, value_and_gradient
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import Pullback, Solver
+from bayeskrig.kriging.solvers.base import Slopes, Solver, with_slopes
+from bayeskrig.kriging.solvers.dense import DenseFactor
 from bayeskrig.terms.covariance import Covariance
-
-type Slopes = Callable[..., Sequence[Floats]]
 
 
 class Inverse(Protocol):
@@ -77,12 +75,6 @@ def gradient_through(
     return value_and_gradient(end, {p.name: params[p.name] for p in covariance.space.free})[1]
 
 
-@primitive
-def with_slopes(*inputs: Floats, value: float, slopes: Slopes) -> tuple[float, Pullback]:
-    """A number whose gradient in each input is computed elsewhere, and only if it is asked for."""
-    return value, lambda g: slopes() if g == 1 else [g * slope for slope in slopes()]
-
-
 class DenseSystem(System):
     """The same for a dense solver without known errors, whose kernels are then evaluated once for every V."""
 
@@ -90,31 +82,16 @@ class DenseSystem(System):
     def matrix(self) -> Floats:
         return self.solver.arrays(self.params)[0]
 
-    def factor(self, known: Floats) -> "DenseInverse":
+    def factor(self, known: Floats) -> DenseFactor:
         matrix = self.matrix.copy()
         matrix.flat[:: len(known) + 1] += known
-        return DenseInverse(linalg.cholesky(matrix))
+        return DenseFactor(self.solver, self.params, matrix)
 
     def gradient(self, known: Floats, factor: Inverse, plus: Floats, minus: Floats) -> dict[str, Array]:
-        assert isinstance(factor, DenseInverse)
+        assert isinstance(factor, DenseFactor)
         upper = lapack.dlauum(factor.inverse_root, lower=True)[0]
         upper = blas.dsyrk(1.0, factor.solve(plus), beta=-1.0, c=upper, lower=True, overwrite_c=True)
         upper = blas.dsyr(-1.0, factor.solve(minus), a=upper, lower=True, overwrite_a=True).T
         # S is symmetric, so one triangle stands for both.
         upper.flat[:: len(upper) + 1] /= 2
         return gradient_through(self.solver.arrays, lambda _: [upper], self.solver.covariance, self.params)
-
-
-class DenseInverse:
-    def __init__(self, root: Floats) -> None:
-        self.root, self.log_determinant = root, linalg.log_determinant(root)
-
-    @cached_property
-    def inverse_root(self) -> Floats:
-        return linalg.invert_triangle(self.root)
-
-    def solve(self, columns: Floats) -> Floats:
-        return linalg.solve(self.root, columns)
-
-    def inverse_diagonal(self) -> Floats:
-        return np.einsum("ij,ij->j", self.inverse_root, self.inverse_root)

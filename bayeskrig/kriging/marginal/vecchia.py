@@ -11,12 +11,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from bayeskrig.core.arrays import Floats, Observations
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
-from bayeskrig.core.sparse.ldl import LDL, Pattern
+from bayeskrig.core.sparse.ldl import LDL, Pattern, symmetric_operator
 from bayeskrig.kriging.marginal.systems import Inverse, System, gradient_through
 from bayeskrig.kriging.solvers.base import rows_of
 from bayeskrig.kriging.solvers.vecchia.solver import VecchiaSolver
@@ -43,6 +42,9 @@ class LatentVecchia:
     def errors(self, params: Params) -> Array:
         return self.covariance.noise.variances(params, self.response, None)
 
+    def arrays(self, params: Params) -> list[Array]:
+        return [*self.solver.arrays(params), self.errors(params)]
+
 
 class VecchiaSystem(System):
     def __init__(self, layout: LatentVecchia, params: Params) -> None:
@@ -54,9 +56,8 @@ class VecchiaSystem(System):
         self.latest: dict[int, Floats] = {}
 
     def factor(self, known: Floats) -> "VecchiaInverse":
-        return VecchiaInverse(
-            self, 1 / np.maximum(known + self.layout.errors(self.params), self.layout.least)
-        )
+        errors = np.maximum(known + self.layout.errors(self.params), self.layout.least)
+        return VecchiaInverse(self, 1 / errors)
 
     def gradient(self, known: Floats, factor: Inverse, plus: Floats, minus: Floats) -> dict[str, Array]:
         assert isinstance(factor, VecchiaInverse)
@@ -65,12 +66,7 @@ class VecchiaSystem(System):
         halves = factor.root.times_covariance(self.whitener, smooth[:, :0]).reshape(layout.members.shape)
         squares = (factor.weights[:, None] * (columns - smooth)) ** 2 @ signs
         slopes = [*self.field.gradient(smooth, signs, -halves), (squares - factor.inverse_diagonal()) / 2]
-        return gradient_through(
-            lambda at: [*layout.solver.arrays(at), layout.errors(at)],
-            lambda *_: slopes,
-            layout.covariance,
-            self.params,
-        )
+        return gradient_through(layout.arrays, lambda *_: slopes, layout.covariance, self.params)
 
 
 class VecchiaInverse:
@@ -88,9 +84,8 @@ class VecchiaInverse:
 
     @property
     def log_determinant(self) -> float:
-        return (
-            self.root.log_determinant + self.system.field.log_determinant - float(np.log(self.weights).sum())
-        )
+        both = self.root.log_determinant + self.system.field.log_determinant
+        return both - float(np.log(self.weights).sum())
 
     def inverse_diagonal(self) -> Floats:
         return self.weights * (1 - np.clip(self.weights * self.root.variances, 0, 1 - 1e-12))
@@ -100,13 +95,9 @@ class VecchiaInverse:
 
     def smooth(self, columns: Floats) -> Floats:
         """P⁻¹ W B."""
-        system = self.system
-        width = columns.shape[1]
-        rows = self.system.whitener
-        transposed = self.system.whitener.T
-        precision = LinearOperator(
-            rows.shape, lambda x: transposed @ (rows @ x) + self.weights * x, dtype=float
-        )
+        system, width = self.system, columns.shape[1]
+        rows, transposed = system.whitener, system.whitener.T
+        precision = symmetric_operator(len(columns), lambda x: transposed @ (rows @ x) + self.weights * x)
         root, start = system.preconditioner or self.root, system.latest.get(width)
         system.latest[width] = root.iterate(precision, self.weights[:, None] * columns, start)
         return system.latest[width]

@@ -1,7 +1,7 @@
 """What every solver provides: the likelihood and kriging for one structure of Σ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots
-from bayeskrig.core.autodiff import Array, primitive, untraced
+from bayeskrig.core.autodiff import Array, Pullback, primitive, untraced
 from bayeskrig.core.memory import reuse_freed_matrices
-from bayeskrig.core.parameters import Params
+from bayeskrig.core.parameters import Params, plain
 from bayeskrig.kriging.regression import Criterion, Regression
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.pairs import Pairs
@@ -24,7 +24,7 @@ PAIRS = 2_000_000
 type Kriged = tuple[Floats, Floats | None]
 # Each target's sparse weights, with the variance of its error.
 type Weights = tuple[sparse.csr_array, Floats]
-type Pullback = Callable[[float], Sequence[Floats]]
+type Slopes = Callable[..., Sequence[Floats]]
 
 
 class Share(NamedTuple):
@@ -38,11 +38,10 @@ class Share(NamedTuple):
 type Shares = Mapping[str, Share]
 
 
-def kept[T](points: Points, key: Hashable, make: Callable[[], T]) -> T:
-    """Something that no parameter changes, made once for these points."""
-    if key not in points.memo:
-        points.memo[key] = make()
-    return points.memo[key]
+@primitive
+def with_slopes(*inputs: Floats, value: float, slopes: Slopes) -> tuple[float, Pullback]:
+    """A number whose gradient in each input is computed elsewhere, and only if it is asked for."""
+    return value, lambda g: slopes() if g == 1 else [g * slope for slope in slopes()]
 
 
 def summing(labels: Integers, count: int | None = None) -> sparse.csc_array:
@@ -177,6 +176,10 @@ class Solver(ABC):
     name: str
     # Numbers in the largest array of one chunk of targets.
     chunk = 3_000_000
+    # The numbers that kriging holds for each target, which sets the size of a chunk.
+    width: int
+    # Whether one log density keeps every core busy, so that processes would only copy the solver.
+    threaded = False
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         reuse_freed_matrices()
@@ -188,11 +191,6 @@ class Solver(ABC):
         return "vecchia" if self.covariance.neighbours else "exact"
 
     @property
-    @abstractmethod
-    def width(self) -> int:
-        """The numbers that kriging holds for each target, which sets the size of a chunk."""
-
-    @property
     def reach(self) -> int:
         """The same as `width`, for `Factor.joint` and `Factor.functional`."""
         return self.width if self.covariance.neighbours else len(self.observations)
@@ -201,11 +199,6 @@ class Solver(ABC):
     def joint_reach(self) -> int:
         """That for `Factor.joint` alone, which may be less."""
         return self.reach
-
-    @property
-    def threaded(self) -> bool:
-        """Whether one log density keeps every core busy, so that processes would only copy the solver."""
-        return False
 
     @property
     def components(self) -> int:
@@ -231,37 +224,24 @@ class Solver(ABC):
 
     def log_likelihood(self, params: Params, criterion: Criterion) -> Array:
         """The log-likelihood without the coefficients, differentiable in the parameters."""
-        plain = {name: untraced(value) for name, value in params.items()}
-        return _marginal(*self.arrays(params), solver=self, params=plain, criterion=criterion)
+        arrays = self.arrays(params)
+        factor = self.factorise(plain(params), [*map(untraced, arrays)])
+        found = self.regression.integrate(factor.gram(), factor.log_determinant, criterion)
+
+        def slopes() -> Sequence[Floats]:
+            residual = found.residual[:, None]
+            return factor.pullback(residual if criterion == "ml" else np.hstack([residual, found.spread]))
+
+        return with_slopes(*arrays, value=found.log_likelihood, slopes=slopes)
 
     def log_density(self, params: Params, residual: Array) -> Array:
         """log N(residual; 0, Σ) for any residual, differentiable in it and in the parameters."""
-        plain = {name: untraced(value) for name, value in params.items()}
-        return _conditional(residual, *self.arrays(params), solver=self, params=plain)
+        arrays, nothing = self.arrays(params), np.empty((len(residual), 0))
+        data = replace(self.observations, values=untraced(residual), design=nothing, prior=None)
+        factor = self.like(data).factorise(plain(params), [*map(untraced, arrays)])
+        value = -(factor.log_determinant + factor.gram()[0, 0] + len(residual) * np.log(2 * np.pi)) / 2
 
+        def slopes() -> Sequence[Floats]:
+            return [-factor.solved[:, 0], *factor.pullback(np.ones((1, 1)))]
 
-@primitive
-def _marginal(
-    *arrays: Floats, solver: Solver, params: Params, criterion: Criterion
-) -> tuple[float, Pullback]:
-    factor = solver.factorise(params, arrays)
-    coefficients = solver.regression.integrate(factor.gram(), factor.log_determinant, criterion)
-
-    def pullback(g: float) -> Sequence[Floats]:
-        residual = coefficients.residual[:, None]
-        weights = residual if criterion == "ml" else np.hstack([residual, coefficients.spread])
-        return _scaled(factor.pullback(weights), g)
-
-    return coefficients.log_likelihood, pullback
-
-
-@primitive
-def _conditional(residual: Floats, *arrays: Floats, solver: Solver, params: Params) -> tuple[float, Pullback]:
-    data = replace(solver.observations, values=residual, design=np.empty((len(residual), 0)), prior=None)
-    factor = solver.like(data).factorise(params, arrays)
-    value = -(factor.log_determinant + factor.gram()[0, 0] + len(residual) * np.log(2 * np.pi)) / 2
-    return value, lambda g: (-g * factor.solved[:, 0], *_scaled(factor.pullback(np.ones((1, 1))), g))
-
-
-def _scaled(arrays: Sequence[Floats], g: float) -> Sequence[Floats]:
-    return arrays if g == 1 else [g * array for array in arrays]
+        return with_slopes(residual, *arrays, value=value, slopes=slopes)

@@ -20,12 +20,12 @@ from bayeskrig.kriging.solvers.effects import EffectsSolver
 from bayeskrig.kriging.solvers.kalman import KalmanSolver
 from bayeskrig.kriging.solvers.kronecker import KroneckerSolver
 from bayeskrig.kriging.solvers.panel import Panel, PanelSolver
+from bayeskrig.kriging.solvers.replicates import gaps_of
 from bayeskrig.kriging.solvers.white import DiagonalSolver, WhiteSolver
-from bayeskrig.terms.areal.precision import Precision
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.lagged.term import lagged_of
-from bayeskrig.terms.structure import Diagonal, FixedBasis, LowRank
+from bayeskrig.terms.structure import Diagonal, FixedBasis, LowRank, Precision
 
 # "auto" approximates once the exact solver would factorise a larger matrix, at about a second a gradient.
 _LARGEST_EXACT = 3000
@@ -125,9 +125,10 @@ def sparse_solver(covariance: Covariance, observations: Observations) -> Solver:
     fresh = [term for term in covariance.replicated if not isinstance(term.structure, LowRank | Precision)]
     states, white = [*_lasting(covariance), *_of(covariance.replicated, Precision)], _of(fresh, Diagonal)
     if states and len(white) == len(fresh) and covariance.noise.is_diagonal:
-        points, forms = observations.points, (term.structure for term in fresh)
-        repeated = len(unique_rows(observations.site, points.time, points.response)[0]) < len(points)
-        if repeated or any(isinstance(form, Diagonal) and form.correlated for form in forms):
+        forms = (term.structure for term in fresh)
+        if observations.has_repeats() or any(
+            isinstance(form, Diagonal) and form.correlated for form in forms
+        ):
             states, fresh = states + fresh, []
         part: Solver = DiagonalSolver(covariance.of(fresh), observations)
     else:
@@ -190,7 +191,7 @@ def _scores_pay(covariance: Covariance, observations: Observations) -> bool:
     if covariance.dynamic or len(forms) != 1 or not isinstance(basis := forms[0], FixedBasis):
         return False
     panel, functions = Panel(observations), basis.features(observations.points[:1]).shape[1]
-    return not (panel.shared and 3 * len(panel.gaps) * functions**3 > 10 * panel.shape[0] ** 3)
+    return not (panel.shared and 3 * len(gaps_of(panel.missing)) * functions**3 > 10 * panel.shape[0] ** 3)
 
 
 def check_repeats(covariance: Covariance, observations: Observations, index: pd.Index) -> None:
@@ -199,9 +200,7 @@ def check_repeats(covariance: Covariance, observations: Observations, index: pd.
     if variance is None or getattr(lagged_of(covariance), "error", None):
         return
     points, values = observations.points, observations.values
-    errors = covariance.noise.variances(
-        {covariance.noise.key("variance"): variance}, points.response, observations.sd
-    )
+    errors = covariance.noise.variances(covariance.space.fixed, points.response, observations.sd)
     exact = np.flatnonzero(errors == 0)
     keys = (points.response, observations.site, points.time, *points.covariates.values())
     first, which = unique_rows(*(key[exact] for key in keys))

@@ -27,9 +27,7 @@ class DenseSolver(Solver):
         require_matrices(len(observations), 6 + 4 * len(covariance.terms))
         super().__init__(covariance, observations)
 
-    @property
-    def width(self) -> int:
-        return len(self.observations)
+        self.width = len(observations)
 
     def arrays(self, params: Params) -> Sequence[Array]:
         data = self.observations
@@ -45,7 +43,7 @@ class DenseFactor(Factor):
     def __init__(self, solver: Solver, params: Params, matrix: Floats) -> None:
         self.solver, self.params = solver, params
         self.root = linalg.cholesky(matrix)
-        self.log_determinant = linalg.log_determinant(self.root)
+        self.log_determinant, self._tile = linalg.log_determinant(self.root), max(_TILE // len(matrix), 200)
 
     def solve(self, columns: Floats) -> Floats:
         return linalg.solve(self.root, columns)
@@ -69,34 +67,29 @@ class DenseFactor(Factor):
         return [twice]
 
     def inverse_diagonal(self) -> Floats:
-        inverse = linalg.invert_triangle(self.root)
-        return np.einsum("ij,ij->j", inverse, inverse)
+        return np.einsum("ij,ij->j", self.inverse_root, self.inverse_root)
 
     def _explained(self, cross: Floats) -> Floats:
         white = linalg.whiten(self.root, cross.T)
         return np.einsum("ij,ij->j", white, white)
 
     def interpolate(self, targets: Points, columns: Floats | None = None) -> Floats:
-        operand, step = (
-            self.data if columns is None else self.solve(columns),
-            max(_TILE // len(self.root), 200),
-        )
-        return np.concatenate([self.cross(tile) @ operand for tile in targets.tiles(step) or [targets]])
+        operand = self.data if columns is None else self.solve(columns)
+        return np.concatenate([self.cross(tile) @ operand for tile in targets.tiles(self._tile) or [targets]])
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         """For many targets it pays to invert the factor: BLAS multiplies twice as fast as it solves."""
-        step = max(_TILE // len(self.root), 200)
-        if len(targets) < max(step, len(self.root)):
+        if len(targets) < max(self._tile, len(self.root)):
             return super().predict(targets)
         smooth, explained = [], []
-        for cross in map(self.cross, targets.tiles(step)):
+        for cross in map(self.cross, targets.tiles(self._tile)):
             smooth.append(cross @ self.solved)
-            white = blas.dtrmm(1.0, self._inverse_root, cross.T, lower=True, overwrite_b=True).T
+            white = blas.dtrmm(1.0, self.inverse_root, cross.T, lower=True, overwrite_b=True).T
             explained.append(np.vecdot(white, white))
         return np.concatenate(smooth), self.prior_variance(targets) - np.concatenate(explained)
 
     @cached_property
-    def _inverse_root(self) -> Floats:
+    def inverse_root(self) -> Floats:
         return linalg.invert_triangle(self.root)
 
 

@@ -17,7 +17,7 @@ from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.memory import require
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import Factor, Kriged, Shares, Solver, kept
+from bayeskrig.kriging.solvers.base import Factor, Kriged, Shares, Solver
 from bayeskrig.terms.covariance import Covariance
 
 
@@ -35,27 +35,20 @@ class EffectsSolver(Solver):
         columns = np.hstack([self.regression.data, *(block.toarray() for block in blocks)])
         self.part = part.like(observations.with_columns(columns))
         self.name = f"{part.name} + random effects"
+        self.width, self.threaded = self.part.width + 3 * sum(self.sizes), self.part.threaded
 
     def designs(self, points: Points) -> list[sparse.csr_array]:
         """Each effect's Z, with the columns of the observed levels."""
         each = zip(self.covariance.effects, self.levels, strict=True)
         key = EffectsSolver, self.observations.points
-        return kept(points, key, lambda: [effect.design(points, levels) for effect, levels in each])
+        return points.kept(key, lambda: [effect.design(points, levels) for effect, levels in each])
 
     def like(self, observations: Observations) -> "EffectsSolver":
         return EffectsSolver(self.covariance, observations, self.part)
 
     @property
-    def width(self) -> int:
-        return self.part.width + 3 * sum(self.sizes)
-
-    @property
     def joint_reach(self) -> int:
         return self.part.joint_reach + 3 * sum(self.sizes)
-
-    @property
-    def threaded(self) -> bool:
-        return self.part.threaded
 
     def arrays(self, params: Params) -> Sequence[Array]:
         """The part's, and each effect's variance."""
@@ -76,10 +69,8 @@ class EffectsFactor(Factor):
         self.solver, self.part, self.params = solver, part, part.params
         # The columns of the part's data that are the regression's, and those that are Z.
         self._own, self._z = slice(solver.regression.rank + 1), slice(solver.regression.rank + 1, None)
-        self._variances = np.repeat(
-            [x.variance(self.params) for x in solver.covariance.effects], solver.sizes
-        )
-        self._gram, sd = part.gram(), np.sqrt(self._variances)
+        variances = [effect.variance(self.params) for effect in solver.covariance.effects]
+        self._gram, sd = part.gram(), np.sqrt(np.repeat(variances, solver.sizes))
         root = linalg.cholesky(sd[:, None] * self._gram[self._z, self._z] * sd + np.eye(len(sd)))
         self.log_determinant = part.log_determinant + linalg.log_determinant(root)
         self.root = sd[:, None] * linalg.invert_triangle(root).T

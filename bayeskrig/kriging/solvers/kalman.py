@@ -96,6 +96,7 @@ class KalmanSolver(Solver):
         fresh = replace(covariance, terms=covariance.replicated)
         self.replicates = PanelSolver(fresh, observations, may_table=False)
         self.panel = panel = self.replicates.panel
+        self.width = len(self.fields) * panel.shape[0]
         require_matrices(self.width, 3 * panel.shape[1], _ADVICE)
         assert observations.points.clock is not None
         clock = observations.points.clock[[rows[0] for rows in panel.members]]
@@ -111,10 +112,6 @@ class KalmanSolver(Solver):
         steady = all(panel.is_constant(observations.points.covariates[c]) for x in terms for c in x.columns)
         markov = all(isinstance(term.structure.times, AR1) for term in covariance.dynamic)
         return steady and markov and panel.shape[1] * panel.shape[0] ** 2 <= len(observations) ** 2
-
-    @property
-    def width(self) -> int:
-        return len(self.fields) * self.panel.shape[0]
 
     def state_arrays(self, params: Params, sites: Points, lags: Floats) -> list[Array]:
         """The fields' rates and the scores' transitions by lag; the sites' loadings and their covariances."""
@@ -145,10 +142,10 @@ class KalmanSolver(Solver):
                 yield start + np.arange(len(cells) ** 2).reshape(len(cells), -1)
 
     def factorise(self, params: Params, arrays: Sequence[Floats]) -> "KalmanFactor":
-        return KalmanFactor(self, params, *arrays)
+        return KalmanFactor(self, params, arrays)
 
 
-class _Update(NamedTuple):
+class _Filtered(NamedTuple):
     """One time of the filter. Its innovations have the covariance F = (J'J)⁻¹, with J the `whitener`.
 
     `gain` is G', where G is the state's covariance with the whitened innovations. `known` is what the data
@@ -166,32 +163,23 @@ class _Update(NamedTuple):
 class KalmanFactor(Factor):
     solver: KalmanSolver
 
-    def __init__(
-        self,
-        solver: KalmanSolver,
-        params: Params,
-        replicates: Floats,
-        rates: Floats,
-        matrices: Floats,
-        loadings: Floats,
-        *fields: Floats,
-    ) -> None:
+    def __init__(self, solver: KalmanSolver, params: Params, arrays: Sequence[Floats]) -> None:
+        replicates, rates, matrices, loadings, *fields = arrays
         self.solver, self.params, self.fields, self.shape = solver, params, fields, replicates.shape
         self.observe = observe = Observation(len(fields), loadings)
         steps = solver.transitions(rates, matrices)
         end = Transition(np.zeros(observe.split), np.zeros(matrices.shape[1:]))
         prior = np.concatenate([*fields, loadings], axis=1)
-        known, self.log_determinant, self.updates = np.zeros((prior.shape[1],) * 2), 0.0, list[_Update]()
-        for t, (rows, cells, place) in enumerate(
-            zip(solver.rows, solver.cells, solver.places(), strict=True)
-        ):
+        known, self.log_determinant, self.updates = np.zeros((prior.shape[1],) * 2), 0.0, list[_Filtered]()
+        for t, place in enumerate(solver.places()):
+            rows, cells = solver.rows[t], solver.cells[t]
             cross = prior[cells] - observe(known, cells)
             root = linalg.cholesky(observe(cross.T, cells) + replicates.take(place))
             self.log_determinant += linalg.log_determinant(root)
             gain = (whitener := linalg.invert_triangle(root)) @ cross
             known += gain.T @ gain
             step = steps[solver.lag[t]] if t < len(solver.lag) else end
-            self.updates.append(_Update(rows, cells, whitener, gain, known, step))
+            self.updates.append(_Filtered(rows, cells, whitener, gain, known, step))
             known = step.around(known)
 
     def _whiten(self, columns: Floats) -> list[Floats]:
@@ -245,23 +233,21 @@ class KalmanFactor(Factor):
 
     def gradient(self, operand: Floats) -> Sequence[Floats]:
         solver, split, loadings = self.solver, self.observe.split, self.observe.loadings
-        spread, places = operand, list(solver.places())
-        own, past, future = self._sums(spread)
+        places, (own, past, future) = list(solver.places()), self._sums(operand)
         replicates, prior = np.zeros(self.shape).ravel(), np.zeros((len(loadings), past.shape[1]))
         rates, scores = np.zeros((len(solver.lags), len(self.fields))), past.shape[1] - split
         matrices, direct = np.zeros((len(solver.lags), scores, scores)), np.zeros_like(loadings)
         for t, carried, precision, cross, _ in self._backwards():
             rows, cells, _, gain, known, _ = self.updates[t]
-            around = past[t] + future[t] - own[t]
-            replicates[places[t]] += (spread[rows] @ spread[rows].T - precision) / 2
-            prior[cells] += (spread[rows] @ around.T - cross) / 2
+            spread, around = operand[rows], past[t] + future[t] - own[t]
+            replicates[places[t]] += (spread @ spread.T - precision) / 2
+            prior[cells] += (spread @ around.T - cross) / 2
             before = known[:, split:] - gain.T @ gain[:, split:]
             unknown = loadings[cells] - self.observe(before, cells)
-            direct[cells] += (spread[rows] @ around[split:].T + cross @ before - precision @ unknown) / 2
+            direct[cells] += (spread @ around[split:].T + cross @ before - precision @ unknown) / 2
             if t < len(solver.lag):
-                earlier = np.concatenate(
-                    list(map(np.matmul, self.fields, np.split(past[t, :split], len(self.fields))))
-                )
+                parts = np.split(past[t, :split], len(self.fields))
+                earlier = np.concatenate(list(map(np.matmul, self.fields, parts)))
                 each = dots(future[t + 1, :split], earlier) + dots(carried[:split], known[:split])
                 rates[solver.lag[t]] += each.reshape(len(self.fields), -1).sum(axis=1)
                 matrices[solver.lag[t]] += future[t + 1, split:] @ past[t, split:].T
@@ -270,7 +256,7 @@ class KalmanFactor(Factor):
         return [replicates.reshape(self.shape), rates, matrices, direct + prior[:, split:], *fields]
 
     def krige(self, targets: Points, operand: Floats, variance: bool = True) -> Kriged:
-        plan, (_, past, future) = _Targets(self, targets), self._sums(operand)
+        plan, (_, past, future) = _Timeline(self, targets), self._sums(operand)
         smooth = np.zeros((len(targets), operand.shape[1]))
         for rows, before, back, ahead, seen in plan.times:
             around = back(past[before]) if before >= 0 else 0.0
@@ -281,7 +267,7 @@ class KalmanFactor(Factor):
                 smooth[rows] += plan.fresh(rows, before + 1) @ operand[self.updates[before + 1].rows]
         return smooth, self.prior_variance(targets) - self._filtered_squares(plan) if variance else None
 
-    def _filtered_squares(self, plan: "_Targets") -> Floats:
+    def _filtered_squares(self, plan: "_Timeline") -> Floats:
         """c' Σ⁻¹ c, the square of what the filter makes of c. Let y be a target's covariance with the state.
 
         Before the target's time c is Z T'..T' y, so the filter's state is `memory` times that vector, and the
@@ -315,7 +301,7 @@ class KalmanFactor(Factor):
         return explained
 
 
-class _Targets:
+class _Timeline:
     """Each target time's rows, the last observed time before it, the transitions from that one and to the
     next, and whether that next one is its own. `cross` is each site's covariance with the state.
     """

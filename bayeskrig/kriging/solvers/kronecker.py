@@ -35,7 +35,7 @@ class KroneckerSolver(Solver):
         self.gaps = np.setdiff1d(np.arange(np.prod(self.shape)), self.cell)
         require_matrices(len(first), 6 + self.shape[0] * (2 + 4 * len(self.gaps) / len(first)))
         super().__init__(covariance, observations)
-        self.pairs = Pairs.outer(observations.points[first])
+        self.pairs, self.width = Pairs.outer(observations.points[first]), 3 * len(observations)
 
     @classmethod
     def suits(cls, covariance: Covariance, observations: Observations) -> bool:
@@ -46,10 +46,6 @@ class KroneckerSolver(Solver):
         one_row_a_site = len(np.unique(observations.row)) == n_sites
         full = len(observations) >= (1 - _MOST_GAPS) * n_responses * n_sites
         return one_row_a_site and full and observations.sd is None and np.ptp(observations.points.time) == 0
-
-    @property
-    def width(self) -> int:
-        return 3 * len(self.observations)
 
     def arrays(self, params: Params) -> Sequence[Array]:
         """T, R and S."""
@@ -62,7 +58,7 @@ class KroneckerSolver(Solver):
         return [spatial.sill(params), spatial.correlation(params, self.pairs), nugget]
 
     def factorise(self, params: Params, arrays: Sequence[Floats]) -> "KroneckerFactor":
-        return KroneckerFactor(self, params, *arrays)
+        return KroneckerFactor(self, params, arrays)
 
 
 class KroneckerFactor(Factor):
@@ -70,9 +66,8 @@ class KroneckerFactor(Factor):
 
     solver: KroneckerSolver
 
-    def __init__(
-        self, solver: KroneckerSolver, params: Params, sill: Floats, correlation: Floats, nugget: Floats
-    ) -> None:
+    def __init__(self, solver: KroneckerSolver, params: Params, arrays: Sequence[Floats]) -> None:
+        sill, correlation, nugget = arrays
         self.solver, self.params, self.correlation = solver, params, correlation
         root = linalg.cholesky(sill + nugget)
         white = linalg.invert_triangle(root)

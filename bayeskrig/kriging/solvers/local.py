@@ -56,9 +56,8 @@ class LocalFactor(Factor):
     def joint(self, targets: Points, index: Integers) -> tuple[Floats, Floats]:
         """The targets of one place have the same neighbours, so their errors have the covariance k - b'c."""
         weights, covariance = self.weights(targets)[0].tocoo(), self.solver.covariance
-        pairs = Pairs(
-            targets, self.solver.observations.points, mates(index)[weights.row], weights.col[:, None]
-        )
+        others = mates(index)[weights.row]
+        pairs = Pairs(targets, self.solver.observations.points, others, weights.col[:, None])
         explained = np.zeros((len(targets), index.shape[1]))
         np.add.at(explained, weights.row, weights.data[:, None] * covariance.field(self.params, pairs))
         own = covariance.field(self.params, Pairs(targets, targets, index[:, :, None], index[:, None, :]))

@@ -15,16 +15,12 @@ from bayeskrig.core.autodiff import Array
 from bayeskrig.core.memory import require_matrices
 from bayeskrig.core.parameters import Params
 from bayeskrig.data.columns import Mask
-from bayeskrig.kriging.solvers.base import Factor, Kriged, Solver, kept
-from bayeskrig.kriging.solvers.replicates import (
-    Filled,
-    SeparatePrecision,
-    SharedPrecision,
-    gaps_of,
-    in_batches,
-)
+from bayeskrig.kriging.solvers.base import Factor, Kriged, Solver
+from bayeskrig.kriging.solvers.replicates import Filled, SeparatePrecision, SharedPrecision, in_batches
 from bayeskrig.terms.covariance import Covariance, total
 from bayeskrig.terms.pairs import Pairs
+
+type Within = SharedPrecision | SeparatePrecision
 
 
 class Panel:
@@ -64,10 +60,6 @@ class Panel:
         return self.spread(np.ones((len(self.cell), 1)))[:, :, 0] == 0
 
     @cached_property
-    def gaps(self) -> list[tuple[Integers, Integers]]:
-        return gaps_of(self.missing)
-
-    @cached_property
     def steady(self) -> bool:
         """Whether each cell keeps the covariates of the terms."""
         return all(map(self.is_constant, self.observations.points.covariates.values()))
@@ -99,11 +91,7 @@ class PanelSolver(Solver):
         self.tabled = panel.shared or (may_table and panel.steady and panel.shape[0] < blocks)
         require_matrices(panel.shape[0] if panel.shared else blocks, 8 + 4 * len(covariance.terms))
         self.batches = in_batches(panel.missing) if panel.shared else []
-        self.table = panel.spread(self.regression.data)
-
-    @property
-    def width(self) -> int:
-        return self.panel.shape[0]
+        self.table, self.width = panel.spread(self.regression.data), panel.shape[0]
 
     @property
     def joint_reach(self) -> int:
@@ -123,7 +111,7 @@ class PanelSolver(Solver):
             sd = sd[panel.first] if panel.shared and sd is not None else None
         else:
             pairs, row = self._blocks, self.observations.row
-        return [total(covariance.terms, params, pairs) + covariance.noise.covariance(params, pairs, row, sd)]
+        return [covariance.measured(params, pairs, row, sd)]
 
     def factorise(self, params: Params, arrays: Sequence[Floats]) -> "PanelFactor":
         panel = self.panel
@@ -142,7 +130,7 @@ class PanelSolver(Solver):
     def cross_at(self, params: Params, targets: Points, rows: Integers, slot: int) -> Floats:
         """The covariance of the targets of one time with its observations."""
         points, members = self.observations.points, self.panel.members[slot]
-        pairs = kept(targets, (self.panel, slot), lambda: Pairs.outer(targets[rows], points[members]))
+        pairs = targets.kept((self.panel, slot), lambda: Pairs.outer(targets[rows], points[members]))
         return total(self.covariance.terms, params, pairs)
 
 
@@ -158,9 +146,7 @@ class SiteWeights(NamedTuple):
 class PanelFactor(Factor):
     solver: PanelSolver
 
-    def __init__(
-        self, solver: PanelSolver, params: Params, within: SharedPrecision | SeparatePrecision
-    ) -> None:
+    def __init__(self, solver: PanelSolver, params: Params, within: Within) -> None:
         self.solver, self.params, self.within, self.panel = solver, params, within, solver.panel
         self.log_determinant = within.log_determinant
 
@@ -200,9 +186,8 @@ class PanelFactor(Factor):
         for slot, places in targets[index.max(axis=1)].at_times(panel.times).items():
             own, members = targets[index[places].ravel()], panel.members[slot]
             cross, shape = np.zeros((len(own), panel.shape[0])), (len(places), index.shape[1], -1)
-            cross[:, panel.cell[members]] = total(
-                terms, self.params, Pairs.outer(own, self.solver.observations.points[members])
-            )
+            with_data = Pairs.outer(own, self.solver.observations.points[members])
+            cross[:, panel.cell[members]] = total(terms, self.params, with_data)
             found[places] -= cross.reshape(shape) @ self.within.apply(slot, cross.T).T.reshape(shape).mT
             own.forget()
         return self.interpolate(targets), found

@@ -33,10 +33,8 @@ def in_batches(missing: Mask) -> list[tuple[Integers, Integers]]:
     Times that miss a few have them in a row each. Those that miss many have one row for them all.
     """
     few = missing.sum(axis=0) <= SMALL_GAP
-    return [
-        *_by_size(missing & few),
-        *((times[:, None], cells[None]) for cells, times in gaps_of(missing & ~few)),
-    ]
+    many = ((times[:, None], cells[None]) for cells, times in gaps_of(missing & ~few))
+    return [*_by_size(missing & few), *many]
 
 
 def _by_size(missing: Mask) -> Iterator[tuple[Integers, Integers]]:
@@ -53,7 +51,7 @@ def sum_over_times(table: Floats) -> Floats:
     return np.ones(table.shape[1]) @ table
 
 
-class _Gaps(NamedTuple):
+class _GapBatch(NamedTuple):
     """One of `in_batches`, with L⁻¹ for each row of cells, where L L' is W's block on them."""
 
     times: Integers
@@ -84,11 +82,11 @@ class SharedPrecision:
 
     def __init__(self, matrix: Floats, batches: Sequence[tuple[Integers, Integers]], n_times: int) -> None:
         root = linalg.cholesky(matrix)
-        self.full, self.n_times, self.gaps = linalg.invert(root), n_times, list[_Gaps]()
+        self.full, self.n_times, self.gaps = linalg.invert(root), n_times, list[_GapBatch]()
         self.log_determinant = n_times * linalg.log_determinant(root)
         for times, cells in batches:
             whiteners = _whiteners(self.full[cells[:, :, None], cells[:, None, :]])
-            self.gaps.append(_Gaps(times, cells, whiteners))
+            self.gaps.append(_GapBatch(times, cells, whiteners))
             pivots = whiteners.diagonal(axis1=1, axis2=2)
             self.log_determinant -= 2 * (len(times) // len(cells)) * float(np.log(pivots).sum())
 

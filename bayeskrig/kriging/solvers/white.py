@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots, ranks, unique_rows
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import Shares, Weights, kept
+from bayeskrig.kriging.solvers.base import Shares, Weights
 from bayeskrig.kriging.solvers.local import LocalFactor, LocalSolver
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.structure import Diagonal
@@ -118,7 +118,7 @@ def _distinct(*columns: Floats | Integers) -> tuple[Integers, Integers]:
 class WhiteSolver(LocalSolver):
     """For `Diagonal` terms alone."""
 
-    name = "white"
+    name, width = "white", 16
     # The least variance, in multiples of the domain's.
     floor: ClassVar[float] = 1.0
 
@@ -130,10 +130,6 @@ class WhiteSolver(LocalSolver):
         if not any(nugget.correlated for nugget in (*self.nuggets, covariance.noise.structure)):
             place = place * covariance.domain.n_responses + points.response
         self.blocks = WhiteBlocks(observations, self.floor * covariance.domain.least_variance, place)
-
-    @property
-    def width(self) -> int:
-        return 16
 
     @property
     def members(self) -> Integers:
@@ -196,9 +192,8 @@ class WhiteFactor(LocalFactor):
     ) -> Sequence[Floats]:
         blocks, signed = self.solver.blocks, operand if np.ndim(signs) == 0 else operand * signs
         if len(blocks.i) > blocks.size:
-            return self.from_precision(
-                np.bincount(blocks.cell, dots(signed[blocks.i], operand[blocks.j])) / -2
-            )
+            products = dots(signed[blocks.i], operand[blocks.j])
+            return self.from_precision(np.bincount(blocks.cell, products) / -2)
         each = (0.0 if in_whitener is None else (in_whitener / self.whitener())[:, 0]) - dots(signed, operand)
         return self.from_precision(np.bincount(blocks.diagonal, each) / 2)
 
@@ -210,7 +205,7 @@ class WhiteFactor(LocalFactor):
         solver, shape = self.solver, (len(targets), self.solver.blocks.size)
         prior = self.prior_variance(targets) * (shares is None)
         none = np.zeros(0, np.intp), np.zeros(0, np.intp)
-        target, value = kept(targets, solver, lambda: solver.coincident(targets)) if prior.any() else none
+        target, value = targets.kept(solver, lambda: solver.coincident(targets)) if prior.any() else none
         if not len(target):
             return sparse.csr_array(shape), prior
         entries = self.microscale[targets.response[target], solver.observations.points.response[value]]

@@ -27,7 +27,7 @@ from bayeskrig.terms.base import Sum, Term
 from bayeskrig.terms.bases import Basis
 from bayeskrig.terms.lagged.term import Lagged
 from bayeskrig.terms.multivariate.base import Multivariate
-from bayeskrig.terms.multivariate.two_parts import TwoParts
+from bayeskrig.terms.multivariate.lmc import TwoParts
 from bayeskrig.terms.nugget import Noise
 from bayeskrig.terms.random_effects.around import Around
 from bayeskrig.terms.random_effects.term import Remainder

@@ -23,7 +23,7 @@ from bayeskrig.families.noise import FamilyNoise
 from bayeskrig.inference.estimators.base import Estimate
 from bayeskrig.results.storage import description
 from bayeskrig.terms.bases.bound import Bases, Placed
-from bayeskrig.terms.bases.modes import Modes
+from bayeskrig.terms.bases.modes import BasisModes
 from bayeskrig.terms.bases.splines import SplineBasis
 from bayeskrig.terms.bases.thin_plate import MultiResolution
 from bayeskrig.terms.covariance import Covariance
@@ -32,7 +32,7 @@ from bayeskrig.terms.eof.graph import SiteFunctions
 from bayeskrig.terms.eof.term import EOF
 from bayeskrig.terms.lagged.network import Network
 from bayeskrig.terms.lagged.term import Lagged
-from bayeskrig.terms.multivariate.two_parts import TwoParts
+from bayeskrig.terms.multivariate.lmc import TwoParts
 from bayeskrig.terms.nonstationary.basis import DriftBasis, SiteIndex
 from bayeskrig.terms.nonstationary.term import Nonstationary
 from bayeskrig.terms.nugget import Noise, PinnedNoise
@@ -79,7 +79,7 @@ DECLARED: dict[str, tuple[type, str]] = {
         "estimates pauses",
     ),
     "Logarithm": (Logarithm, "name floor"),
-    "Modes": (Modes, "weights owner shapes roughness"),
+    "Modes": (BasisModes, "weights owner shapes roughness"),
     "MultiResolution": (MultiResolution, "size knots splines=_splines"),
     "Network": (Network, "coords position plane response neighbours nearest"),
     "Noise": (Noise, "name domain variance correlated sd"),

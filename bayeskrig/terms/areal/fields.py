@@ -1,13 +1,13 @@
 """Gaussian Markov random fields of unit scale on a graph, each by its precision and by its covariance."""
 
 from functools import cached_property, lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.core.autodiff import Array, is_constant, primitive, primitive_for, untraced
+from bayeskrig.core.autodiff import Array, Pullback, is_constant, primitive, primitive_for, untraced
 from bayeskrig.core.sparse.ldl import LDL
 from bayeskrig.terms.areal.graph import Graph
 
@@ -143,11 +143,10 @@ def _proper(graph: Graph, rho: float) -> Proper:
 
 
 @primitive
-def _log_determinant(rho: float, *, graph: Graph) -> tuple[float, Any]:
+def _log_determinant(rho: float, *, graph: Graph) -> tuple[float, Pullback]:
     factor, places = _proper(graph, float(rho)).factor, graph.pattern(False)[1]
-    return factor.log_determinant, lambda g: (
-        g * factor.covariance[places] @ (graph.laplacian - graph.identity),
-    )
+    slope = graph.laplacian - graph.identity
+    return factor.log_determinant, lambda g: (g * factor.covariance[places] @ slope,)
 
 
 def _from_spectrum(rho: Array, *, graph: Graph, first: Integers, second: Integers) -> Array:
@@ -157,7 +156,7 @@ def _from_spectrum(rho: Array, *, graph: Graph, first: Integers, second: Integer
 
 
 @primitive_for(_from_spectrum)
-def _covariance(rho: float, *, graph: Graph, first: Integers, second: Integers) -> tuple[Floats, Any]:
+def _covariance(rho: float, *, graph: Graph, first: Integers, second: Integers) -> tuple[Floats, Pullback]:
     """For the few regions of a large graph that a dense solver sees."""
     field = _proper(graph, float(rho))
 

@@ -26,9 +26,8 @@ class Graph:
         self.size, self.small = size, size <= _MOST_DENSE
         self.pairs = np.empty((0, 2), np.intp) if pairs is None else pairs
         self.degree = np.bincount(self.pairs.ravel(), minlength=size)
-        self.first, self.second = (
-            np.r_[np.arange(size), x.ravel()] for x in (self.pairs, self.pairs[:, ::-1])
-        )
+        self.first = np.r_[np.arange(size), self.pairs.ravel()]
+        self.second = np.r_[np.arange(size), self.pairs[:, ::-1].ravel()]
         self.laplacian = np.r_[self.degree, -np.ones(self.pairs.size)]
         self.identity = (self.first == self.second) * 1.0
         self._patterns: dict[bool, tuple[Pattern, Integers]] = {}
@@ -76,16 +75,12 @@ class Graph:
     @cached_property
     def scale(self) -> Floats:
         """For each region, the geometric mean of the pseudo-inverse's diagonal over its part."""
-        if self.small:
-            variances = self.pseudo_inverse.diagonal()
-        else:
-            variances = self.factor(
-                self.laplacian + self.identity * (self.degree == 0)[self.first], True
-            ).variances
+        entries = self.laplacian + self.identity * (self.degree == 0)[self.first]
+        variances = self.pseudo_inverse.diagonal() if self.small else self.factor(entries, True).variances
         part = self.part + 1
         return np.exp(np.bincount(part, np.log(variances)) / np.maximum(np.bincount(part), 1))[part]
 
-    def shocks(self, weight: Floats, draws: int, rng: Any) -> Floats:
+    def shocks(self, weight: Floats, draws: int, rng: np.random.Generator) -> Floats:
         """Columns whose covariance is the Laplacian, times a `weight` that the regions of a part share."""
         count, ends = len(self.pairs), self.pairs.ravel()
         signed = np.tile([1.0, -1.0], count) * np.sqrt(weight[ends])

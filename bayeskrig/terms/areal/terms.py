@@ -1,6 +1,7 @@
 """BYM2 and Leroux's autoregression."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from os import PathLike
 from typing import Any, ClassVar, Self
 
@@ -14,12 +15,11 @@ from bayeskrig.core.priors import Prior
 from bayeskrig.data.regions.record import Regions
 from bayeskrig.terms.areal.fields import MarkovField, Proper, intrinsic
 from bayeskrig.terms.areal.graph import Graph, graph_of
-from bayeskrig.terms.areal.precision import Precision, Process
 from bayeskrig.terms.autoregressive import Dynamic
 from bayeskrig.terms.base import Quantity, Term
 from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.pairs import Pairs
-from bayeskrig.terms.structure import Structure
+from bayeskrig.terms.structure import Precision, Process, Structure
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,12 +90,9 @@ class Areal(Dynamic):
         first, second = (numbers.astype(np.intp) for numbers in pairs.covariate(self.neighbours.key))
         total = 0.0
         for share, one in self.fields(params):
-            if isinstance(one, Proper):
-                total = total + share * one.covariance(first, second)
-                continue
-            if (key := (self.graph, type(one))) not in pairs.memo:
-                pairs.memo[key] = one.covariance(first, second)
-            total = total + share * pairs.memo[key]
+            own = partial(one.covariance, first, second)
+            fixed = not isinstance(one, Proper)
+            total = total + share * (pairs.kept((self.graph, one.centred), own) if fixed else own())
         return total
 
     def covariance(self, params: Params, pairs: Pairs) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from bayeskrig.core.arrays import Floats, Integers, farthest_first
 from bayeskrig.core.errors import InputError
 
-type Projection = Callable[[Floats], Floats]
+type ToPlane = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,7 +18,7 @@ class Basis(ABC):
     """A family of functions of location. What the user leaves open is settled once, from the data's sites."""
 
     @abstractmethod
-    def place(self, sites: Floats, project: Projection = np.asarray) -> Self:
+    def place(self, sites: Floats, project: ToPlane = np.asarray) -> Self:
         """The basis with nothing left open. `project` takes the user's coordinates to those of `sites`."""
 
     @abstractmethod
@@ -84,9 +84,8 @@ def covering_grid(sites: Floats, steps: int) -> tuple[Floats, float]:
         raise InputError("a basis needs at least 2 distinct sites, but all the data are at one.")
     counts = np.ceil((high - low) / step - 1e-6).astype(int) + 1
     middle = (low + high) / 2
-    return lattice(
-        *(m + step * (np.arange(n) - (n - 1) / 2) for m, n in zip(middle, counts, strict=True))
-    ), step
+    axes = (m + step * (np.arange(n) - (n - 1) / 2) for m, n in zip(middle, counts, strict=True))
+    return lattice(*axes), step
 
 
 def spread_out(sites: Floats, size: int) -> Integers:

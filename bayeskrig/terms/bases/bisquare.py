@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from bayeskrig.core import validation
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError
-from bayeskrig.terms.bases.base import Basis, Projection, covering_grid, locations, numbers
+from bayeskrig.terms.bases.base import Basis, ToPlane, covering_grid, locations, numbers
 
 # Radius over the spacing of the centres, as in Cressie and Johannesson (2008).
 _OVERLAP = 1.5
@@ -55,7 +55,7 @@ class Bisquare(Basis):
         if self.radius is not None:
             object.__setattr__(self, "radius", _checked_radius(self.radius, len(self.centres)))
 
-    def place(self, sites: Floats, project: Projection = np.asarray) -> Self:
+    def place(self, sites: Floats, project: ToPlane = np.asarray) -> Self:
         if self.centres is None:
             return type(self)(*_resolutions(sites, self.levels or 2))
         centres = project(locations(self.centres, "centres of Bisquare", sites.shape[1]))

@@ -54,9 +54,7 @@ class Placed:
 
     def cut(self, size: int | None) -> Self:
         """The basis with its size chosen, if that was open."""
-        if not (self.nested and size):
-            return self
-        return self.resized(min(size, self.size))
+        return self.resized(min(size, self.size)) if self.nested and size else self
 
     def resized(self, size: int) -> Self:
         """As many of the leading functions of a `MultiResolution` as there are, up to `size`."""
@@ -66,11 +64,9 @@ class Placed:
 
     def has_knots_at(self, coords: Floats) -> bool:
         """Whether it is a `MultiResolution` with a knot at a good share of these sites."""
-        if not isinstance(self.basis, MultiResolution) or len(coords) > _SITES_PER_KNOT * len(
-            self.basis.knots
-        ):
-            return False
-        return len(coords) <= _SITES_PER_KNOT * int(self._knots_at(coords).sum())
+        knots = len(self.basis.knots) if isinstance(self.basis, MultiResolution) else 0
+        least = len(coords) / _SITES_PER_KNOT
+        return least <= knots and least <= int(self._knots_at(coords).sum())
 
     def without_knots_at(self, coords: Floats) -> Self:
         """A `MultiResolution` less its knots at these sites, with as many functions to a knot as before."""
@@ -166,9 +162,8 @@ class Bases:
 
     def shared(self, other: "Bases") -> Floats:
         """Ones where a function is also one of `other`, which are these bases cut to other sizes."""
-        return linalg.block_diag(
-            *(np.eye(a.size, b.size) for a, b in zip(self.each, other.each, strict=True))
-        )
+        blocks = (np.eye(a.size, b.size) for a, b in zip(self.each, other.each, strict=True))
+        return linalg.block_diag(*blocks)
 
     def combine(self, points: Points, weights: Floats) -> Floats:
         """F times a matrix, without ever holding all of F."""

@@ -9,7 +9,7 @@ from scipy import interpolate
 from bayeskrig.core import validation
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError
-from bayeskrig.terms.bases.base import Basis, Projection, lattice, numbers
+from bayeskrig.terms.bases.base import Basis, ToPlane, lattice, numbers
 
 _DEGREE = 3
 
@@ -49,7 +49,7 @@ class BSpline(Basis):
             for size in self.size if np.iterable(self.size) else [self.size]:
                 validation.count("size of BSpline", size, _DEGREE + 1)
 
-    def place(self, sites: Floats, project: Projection = np.asarray) -> Self:
+    def place(self, sites: Floats, project: ToPlane = np.asarray) -> Self:
         dimension = sites.shape[1]
         given = self.knots or np.atleast_1d(5 if self.size is None else self.size).tolist()
         if len(given) not in (1, dimension):

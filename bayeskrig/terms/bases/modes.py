@@ -19,7 +19,7 @@ USUAL = 1.5, 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class BasisModes:
     """The eigenfunctions, within the span of the bases, of a Matérn field with ν = 3/2 and a long range.
 
     F `weights` is orthonormal over reference sites that cover the data and the bases, and `owner` is the
@@ -45,16 +45,17 @@ class Span:
         self._distance /= self._distance.max()
         self._dimensions = sites.plane.shape[1]
 
-    def modes(self) -> Modes:
+    def modes(self) -> BasisModes:
         union = _orthonormal(np.hstack(self._spans))[0]
         variances, vectors = np.linalg.eigh(union.T @ _matern(self._distance, *USUAL) @ union)
         decay = USUAL[0] + self._dimensions / 2
         roughness = np.maximum(variances[::-1] / variances[-1], 1e-12) ** (-1 / decay)
         owner = np.repeat(np.arange(len(self._spans)), [span.shape[1] for span in self._spans])
-        return Modes(self._weights, owner, np.hstack(self._spans).T @ union @ vectors[:, ::-1], roughness)
+        shapes = np.hstack(self._spans).T @ union @ vectors[:, ::-1]
+        return BasisModes(self._weights, owner, shapes, roughness)
 
     def covariance(self, nu: float, reach: float) -> Floats:
-        """That of independent Matérn fields of unit mean variance, in the coordinates of `Modes`."""
+        """That of independent Matérn fields of unit mean variance, in the coordinates of `BasisModes`."""
         kernel = _matern(self._distance, nu, reach)
         blocks = (span.T @ kernel @ span for span in self._spans)
         return linalg.block_diag(*(block / np.trace(block) for block in blocks))

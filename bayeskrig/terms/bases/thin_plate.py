@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from bayeskrig.core import validation
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError
-from bayeskrig.terms.bases.base import Basis, Projection, covering_grid, locations, spread_out
+from bayeskrig.terms.bases.base import Basis, ToPlane, covering_grid, locations, spread_out
 from bayeskrig.terms.bases.splines import SplineBasis
 
 # The most functions that cross-validation tries.
@@ -54,7 +54,7 @@ class ThinPlate(Basis):
             raise InputError("ThinPlate has both knots and a size. Give one of them.")
         object.__setattr__(self, "knots", _checked_knots(self.knots, "knots of ThinPlate"))
 
-    def place(self, sites: Floats, project: Projection = np.asarray) -> Self:
+    def place(self, sites: Floats, project: ToPlane = np.asarray) -> Self:
         if self.knots is None:
             return type(self)(covering_grid(sites, (self.size or 4) - 1)[0])
         return type(self)(project(locations(self.knots, "knots of ThinPlate", sites.shape[1])))
@@ -106,7 +106,7 @@ class MultiResolution(Basis):
         if self.knots is not None:
             object.__setattr__(self, "knots", _checked_knots(self.knots, "knots of MultiResolution"))
 
-    def place(self, sites: Floats, project: Projection = np.asarray) -> Self:
+    def place(self, sites: Floats, project: ToPlane = np.asarray) -> Self:
         if self.knots is None:
             knots = sites[spread_out(sites, 2 * max(self._largest, LARGEST))]
         else:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array, primitive_for
+from bayeskrig.core.autodiff import Array, Pullback, primitive_for
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import REAL, Parameter, Params, Setting, declare
 from bayeskrig.core.priors import SCALED, Prior
@@ -128,13 +128,15 @@ class Mixing:
 def coregionalize(kernels: Sequence[Kernel], params: Params, weights: Array) -> CrossCovariance:
     """C_ij = Σ_k weights_ijk ρ_k, where process k reaches response k and those after it."""
     correlation = cache(lambda k, pairs: kernels[k].correlation(params, pairs))
-    return lambda i, j, pairs: _weighted_sum(
-        weights, *(correlation(k, pairs) for k in range(min(i, j) + 1)), at=(i, j)
-    )
+
+    def between(i: int, j: int, pairs: Pairs) -> Array:
+        return _weighted_sum(weights, *(correlation(k, pairs) for k in range(min(i, j) + 1)), at=(i, j))
+
+    return between
 
 
 @primitive_for(lambda weights, *arrays, at: sum(weights[*at, k] * x for k, x in enumerate(arrays)))
-def _weighted_sum(weights: Floats, *arrays: Floats, at: tuple[int, int]) -> tuple[Floats, Any]:
+def _weighted_sum(weights: Floats, *arrays: Floats, at: tuple[int, int]) -> tuple[Floats, Pullback]:
     own = weights[at][: len(arrays)]
     total = own[0] * arrays[0].ravel()
     for weight, array in zip(own[1:], arrays[1:], strict=True):
@@ -146,20 +148,6 @@ def _weighted_sum(weights: Floats, *arrays: Floats, at: tuple[int, int]) -> tupl
         return [by_weight, *(lambda weight=weight: weight * g for weight in own)]
 
     return total.reshape(arrays[0].shape), pullback
-
-
-def matrix_setting(term: str, given: Any) -> Any:
-    """A `covariance` argument in a form that can be compared, hashed and stored."""
-    if given is None or (isinstance(given, str) and given == "diagonal"):
-        return given
-    try:
-        return tuple(tuple(float(entry) for entry in row) for row in np.asarray(given, float))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the covariance of {term} is {given!r}, but takes a matrix with a row for each response, "
-            '"diagonal" or None. A prior on the variances goes in `variance`, and one on the correlations in '
-            "the model's `priors`."
-        ) from None
 
 
 def kernel_setting(term: str, given: Any) -> Kernel | tuple[Kernel, ...] | None:

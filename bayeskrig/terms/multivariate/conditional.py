@@ -99,10 +99,8 @@ class Conditional(Multivariate):
         domain = self.domain
         later, earlier = np.tril_indices(domain.n_responses, -1)
         each = partial(declare, shape=later.shape, dims=("response_pair",))
-        slopes = Prior("Normal", sigma=2 * np.sqrt(domain.variance[later] / domain.variance[earlier])).marked(
-            SCALED
-        )
-        slope = each(self.key("slope"), self.slope, slopes, within=REAL)
+        slopes = Prior("Normal", sigma=2 * np.sqrt(domain.variance[later] / domain.variance[earlier]))
+        slope = each(self.key("slope"), self.slope, slopes.marked(SCALED), within=REAL)
         if self._pointwise:
             return [slope]
         widths = Prior("LogNormal", mu=np.log(domain.extent / 30), sigma=0.7).marked(SCALED)

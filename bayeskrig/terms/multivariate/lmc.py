@@ -10,21 +10,15 @@ import numpy as np
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Parameter, Params, Setting
-from bayeskrig.terms.areal.precision import Precision, Process
 from bayeskrig.terms.areal.terms import Areal
-from bayeskrig.terms.base import Quantity, Term
+from bayeskrig.terms.base import Quantity, Sum, Term
 from bayeskrig.terms.covariance import Processes
 from bayeskrig.terms.domain import Domain
-from bayeskrig.terms.multivariate.base import (
-    Mixing,
-    Multivariate,
-    coregionalize,
-    kernel_setting,
-    matrix_setting,
-)
+from bayeskrig.terms.multivariate.base import Mixing, Multivariate, coregionalize, kernel_setting
 from bayeskrig.terms.pairs import CrossCovariance, Pairs
+from bayeskrig.terms.persistent import Persistent
 from bayeskrig.terms.stationary import Exponential, Kernel
-from bayeskrig.terms.structure import Kronecker, Structure
+from bayeskrig.terms.structure import Kronecker, Precision, Process, Structure
 from bayeskrig.terms.time_links import TimeLink
 
 
@@ -59,7 +53,7 @@ class Separable(Multivariate):
     def __init__(self, kernel: Kernel | Areal | None = None, covariance: Any = None) -> None:
         if not isinstance(kernel, Kernel | Areal | None):
             raise InputError(f"Separable takes one kernel, such as bk.Exponential(), but got {kernel!r}.")
-        vars(self).update(kernel=kernel or Exponential(), matrix=matrix_setting("Separable", covariance))
+        vars(self).update(kernel=kernel or Exponential(), matrix=_matrix_setting("Separable", covariance))
 
     def bind(self, domain: Domain, name: str) -> Self:
         return _without_sd(super().bind(domain, name).with_state(parts=(self.kernel.bind(domain, name),)))
@@ -135,7 +129,7 @@ class LMC(Multivariate):
         elif not isinstance(kernels, Areal):
             kernel_setting("LMC", [one for one in each if not isinstance(one, Areal)])
             kernels = tuple(each)
-        vars(self).update(kernels=kernels, matrix=matrix_setting("LMC", covariance), variance=variance)
+        vars(self).update(kernels=kernels, matrix=_matrix_setting("LMC", covariance), variance=variance)
 
     def bind(self, domain: Domain, name: str) -> Self:
         bound = super().bind(domain, name).bind_kernels(self.kernels, domain)  # type: ignore[arg-type]
@@ -159,7 +153,7 @@ class LMC(Multivariate):
     @property
     def structure(self) -> Structure:
         if (link := self.time_link).dynamic:
-            each = (_Process(self, k).bind(self.domain, part.name) for k, part in enumerate(self.parts))
+            each = (_LMCProcess(self, k).bind(self.domain, part.name) for k, part in enumerate(self.parts))
             return Processes(tuple(each), times=link)
         if self.parts and all(isinstance(part, Areal) for part in self.parts):
             return Precision(partial(_processes, self), times=self.time_link)
@@ -183,7 +177,7 @@ class LMC(Multivariate):
 
 
 @dataclass(frozen=True, repr=False)
-class _Process(Term):
+class _LMCProcess(Term):
     """One process of an LMC with dynamics, which enters the responses by its column of A."""
 
     whole: LMC
@@ -224,3 +218,42 @@ def _without_sd[T: Multivariate](term: T) -> T:
             'variance Prior("Gamma", alpha=0.5, beta=0.5 / s**2).'
         )
     return term
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class TwoParts(LMC):
+    """A copy of one kernel for each part of a hurdle. They are independent, and do not share its range."""
+
+    def __repr__(self) -> str:
+        return repr(self.kernels)
+
+    @property
+    def label(self) -> str:
+        return self.children[0].label
+
+    def bind(self, domain: Domain, name: str) -> Self:
+        parts = tuple(self.children[0].bind(domain, one) for one in (name, f"{name}_nonzero"))
+        return Multivariate.bind(self, domain, name).with_state(parts=parts)
+
+
+def for_each_part(field: Term) -> Term:
+    """The field with its plain kernels doubled. Other terms treat the parts as they do any two responses."""
+    if isinstance(field, Sum):
+        return Sum(tuple(map(for_each_part, field.terms)))
+    if isinstance(field, Persistent):
+        return Persistent(for_each_part(field.term))
+    return TwoParts(field, "diagonal", field.variance) if isinstance(field, Kernel) else field
+
+
+def _matrix_setting(term: str, given: Any) -> Any:
+    """A `covariance` argument in a form that can be compared, hashed and stored."""
+    if given is None or (isinstance(given, str) and given == "diagonal"):
+        return given
+    try:
+        return tuple(tuple(float(entry) for entry in row) for row in np.asarray(given, float))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the covariance of {term} is {given!r}, but takes a matrix with a row for each response, "
+            '"diagonal" or None. A prior on the variances goes in `variance`, and one on the correlations in '
+            "the model's `priors`."
+        ) from None

@@ -5,13 +5,13 @@ displacement of variance v along each of d axes, exp(-x² / c) becomes (1 + 2v /
 So no grid over space is needed, only a sum over G, which the trapezoid rule in log G gives to 1e-8.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import gammaln
 
 from bayeskrig.core.arrays import Floats, Integers
-from bayeskrig.core.autodiff import Array, Expression, primitive, untraced
+from bayeskrig.core.autodiff import Array, Expression, Pullback, primitive, untraced
 from bayeskrig.core.cubics import cubics, interpolate
 from bayeskrig.core.parameters import Params
 from bayeskrig.terms.stationary import Gaussian, Kernel, Matern
@@ -39,9 +39,9 @@ def blurred(kernel: Kernel, params: Params, distance: Array, variance: Array) ->
     def mixture(x: Array) -> Array:
         return np.exp(x.reshape(-1, 1) * decay) @ weights
 
-    return (
-        mixture(square).reshape(square.shape) if in_graph else _tabulated(mixture, square, untraced(variance))
-    )
+    if in_graph:
+        return mixture(square).reshape(square.shape)
+    return _tabulated(mixture, square, untraced(variance))
 
 
 def _nodes(nu: float, variance: float, n_dims: int) -> tuple[Floats, float]:
@@ -51,7 +51,7 @@ def _nodes(nu: float, variance: float, n_dims: int) -> tuple[Floats, float]:
     return np.arange(np.log(25 + 3 * nu), min(lowest, -2.0), -step), step
 
 
-def _tabulated(function: Any, square: Array, offset: float) -> Array:
+def _tabulated(function: Callable[[Array], Array], square: Array, offset: float) -> Array:
     """A function of x² that is smooth in log(x² + offset), from a table if that is shorter."""
     position = np.log1p(square / offset) / _STEP + 1
     count = untraced(position).max() + 3
@@ -65,7 +65,7 @@ _LAGRANGE = np.vstack(cubics(np.eye(4)))
 
 
 @primitive
-def _interpolate(table: Floats, position: Floats) -> tuple[Floats, Any]:
+def _interpolate(table: Floats, position: Floats) -> tuple[Floats, Pullback]:
     cell = position.astype(np.intp) - 1
     t = position - cell - 1
     _, linear, square, cubic = cubics(table)

@@ -1,7 +1,7 @@
 """The functions in which local parameters are expanded."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -52,11 +52,12 @@ class DriftBasis:
         return self.weights.shape[1]
 
     def __call__(self, points: Points) -> Floats:
-        if self not in points.memo:
-            parts = np.array_split(points.position, len(points) // _CHUNK + 1)
-            kernels = (matern(cdist(part, self.knots) / self.range, 1.5) for part in parts)
-            points.memo[self] = np.vstack([(kernel - self.centre) @ self.weights for kernel in kernels])
-        return points.memo[self]
+        return points.kept(self, lambda: self._at(points.position))
+
+    def _at(self, position: Floats) -> Floats:
+        parts = np.array_split(position, len(position) // _CHUNK + 1)
+        kernels = (matern(cdist(part, self.knots) / self.range, 1.5) for part in parts)
+        return np.vstack([(kernel - self.centre) @ self.weights for kernel in kernels])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,5 @@ class SiteIndex:
 
     def __call__(self, points: Points) -> Integers:
         """The number of each point's site, or `size` for any other place."""
-        if self not in points.memo:
-            points.memo[self] = self._tree.query(points.position, distance_upper_bound=self.tolerance)[1]
-        return points.memo[self]
+        search = partial(self._tree.query, points.position, distance_upper_bound=self.tolerance)
+        return points.kept(self, search)[1]

@@ -41,10 +41,8 @@ def ellipse(local: Local) -> list[Array]:
 
 def between_ellipses(pairs: Pairs, first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, Array]:
     """On the plane, from the results of `ellipse`."""
-    if "lag_products" not in pairs.memo:
-        x, y = pairs.lag
-        pairs.memo["lag_products"] = x * x, y * y, 2 * x * y
-    xx, yy, xy = pairs.memo["lag_products"]
+    x, y = pairs.lag
+    xx, yy, xy = pairs.kept(between_ellipses, lambda: (x * x, y * y, 2 * x * y))
     east, north, mixed = (a + b for a, b in zip(first[1:], second[1:], strict=True))
     inverse = 1 / np.sqrt(east * north - mixed * mixed)
     square = np.maximum(north * xx + east * yy - mixed * xy, 0.0)

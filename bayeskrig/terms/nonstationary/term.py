@@ -13,7 +13,6 @@ from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Parameter, Params
 from bayeskrig.core.priors import FITTED, Prior
 from bayeskrig.data.coordinates import EARTH_RADIUS
-from bayeskrig.terms import anisotropy
 from bayeskrig.terms.base import Quantity, Term, state
 from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.nonstationary import correlation
@@ -147,17 +146,13 @@ class Nonstationary(Term):
     def _weights(self, drift: str) -> Parameter:
         size = self._functions(drift, self.domain.sites[:1]).shape[1]
         dim = "site" if drift == "site" else f"{_DRIFTS[drift]}_function"
-        return Parameter(
-            self.weights_key(drift), Prior("Normal"), None, (size,), (self.key(dim),), known_as={}
-        )
+        name, dims = self.weights_key(drift), (self.key(dim),)
+        return Parameter(name, Prior("Normal"), shape=(size,), dims=dims, known_as={})
 
     def assumptions(self) -> dict[str, Prior | str]:
         amount = f"learnt ({FITTED})" if self.amount is None else f"{self.amount:g}"
-        return {
-            self.key(
-                "drift"
-            ): f"smooth Gaussian fields in the logarithms, whose standard deviation is {amount}"
-        }
+        words = f"smooth Gaussian fields in the logarithms, whose standard deviation is {amount}"
+        return {self.key("drift"): words}
 
     def _functions(self, drift: str, points: Points) -> Floats:
         """They are centred, but anisotropy has a constant too, which is as doubtful as its drift."""
@@ -193,10 +188,7 @@ class Nonstationary(Term):
         """The kernel's own ratio, and its vector of anisotropy."""
         if self.kernel.isotropic:
             return 1.0, 0.0, 0.0
-        if self.kernel.angle is None and self.kernel.ratio is None:
-            ratio, cosine, sine = anisotropy.from_vector(params[self.key("stretch")])
-        else:
-            ratio, cosine, sine = anisotropy.from_angle(params[self.key("angle")], params[self.key("ratio")])
+        ratio, cosine, sine = self.kernel.ellipse(params)
         return ratio, -np.log(ratio) * cosine, -np.log(ratio) * sine
 
     def _local(self, params: Params, drifts: Mapping[str, Array]) -> correlation.Local:
@@ -259,9 +251,8 @@ class Nonstationary(Term):
         found = self.kernel.report(params)
         if self.sites is not None:
             found[self.key("microscale")] = Quantity(params.get(self.key("microscale"), 0.0))
-        found |= {
-            self.key(f"{name}_amount"): Quantity(self.amounts.get(name, 0.0)) for name in self.candidates
-        }
+        for name in self.candidates:
+            found[self.key(f"{name}_amount")] = Quantity(self.amounts.get(name, 0.0))
         for p in (self._weights(drift) for drift, amount in _DRIFTS.items() if amount in self.candidates):
             found[p.name] = Quantity(params.get(p.name, np.zeros(p.shape)), p.dims, tabulated=False)
         return found

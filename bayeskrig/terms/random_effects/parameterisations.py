@@ -12,7 +12,7 @@ from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Key, Parameter, Params
 from bayeskrig.core.priors import FITTED, SCALED, Prior
 from bayeskrig.terms import lkj
-from bayeskrig.terms.bases.modes import USUAL, Modes, Span
+from bayeskrig.terms.bases.modes import USUAL, BasisModes, Span
 from bayeskrig.terms.domain import Domain
 from bayeskrig.terms.random_effects.empirical_bayes import Patterns, symmetric_root
 
@@ -63,7 +63,7 @@ class Shrinkage:
     correlation in it. It is what a single time can estimate.
     """
 
-    modes: Modes
+    modes: BasisModes
     frame: Floats
     scales: Floats
 

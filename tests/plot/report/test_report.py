@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import bayeskrig as bk
 from bayeskrig.inference.mcmc import choice
-from bayeskrig.inference.mcmc.attempts import Attempt
+from bayeskrig.inference.mcmc.chains import Attempt
 from bayeskrig.results.scoring import tail_probabilities
 from tests import panels
 

@@ -73,20 +73,15 @@ def _learn(
     for round_ in range(_ROUNDS):
         curvature, previous = fit.curvature(), found
         if not fixed.all():
-            found = best_amounts(
-                curvature / temperature, fit.score(curvature) / temperature, fit.group, found
-            )
+            score = fit.score(curvature) / temperature
+            found = best_amounts(curvature / temperature, score, fit.group, found)
         found = found if round_ else np.minimum(found, _FIRST_AMOUNT)
-        amounts, kept = (
-            np.where(fixed, fixed, found / np.sqrt(temperature)),
-            (fixed > 0) | (found >= NEGLIGIBLE),
-        )
+        amounts = np.where(fixed, fixed, found / np.sqrt(temperature))
+        kept = (fixed > 0) | (found >= NEGLIGIBLE)
         if not kept.any() or (round_ and np.allclose(found, previous, rtol=0.05, atol=0.01)):
             break
         fit.climb(curvature, amounts, _STEPS)
-    return {
-        name: float(x) for name, x, keep in zip(fit.names, amounts, kept, strict=True) if keep
-    }, fit.params
+    return {fit.names[k]: float(amounts[k]) for k in np.flatnonzero(kept)}, fit.params
 
 
 def _at_mode(

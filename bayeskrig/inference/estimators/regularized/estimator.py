@@ -7,13 +7,15 @@ import numpy as np
 
 from bayeskrig.core.arrays import Floats, Observations
 from bayeskrig.core.errors import InputError, warn
-from bayeskrig.inference.estimators.base import Estimate, Provisional, terms_for
+from bayeskrig.inference.estimators.base import Estimate, Provisional, terms_for, without_state
+from bayeskrig.inference.estimators.likelihood import maximum_likelihood
 from bayeskrig.inference.estimators.regularized.problem import Choice, FrobeniusLoss, tabulate
-from bayeskrig.inference.estimators.regularized.refinement import per_response, refine
 from bayeskrig.inference.estimators.regularized.spectrum import Spectrum
 from bayeskrig.kriging.engine import Kriging
 from bayeskrig.kriging.regression import Regression
+from bayeskrig.kriging.solvers.choice import solver_for
 from bayeskrig.kriging.solvers.composed.low_rank import LowRankSolver
+from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.nugget import Microscale, Noise
 from bayeskrig.terms.random_effects.empirical_bayes import Evidence
@@ -23,6 +25,14 @@ from bayeskrig.terms.random_effects.term import RandomEffects
 _ROUNDS = 4
 # Responses whose white variances differ by more than this factor are put on one scale.
 _DISPARITY = 9.0
+_SHORTFALL = Provisional(
+    "microscale_variance includes the error of interpolation, as measured at held-out sites."
+)
+_ONE_TIME = "With one time, M is fitted to the very field that it predicts: take intervals from sample()."
+_SPLIT = Provisional(
+    "The data identify only the sum of microscale_variance and noise_variance: the split comes from "
+    "the penalty."
+)
 
 
 def closed_form(covariance: Covariance, observations: Observations, rng: np.random.Generator) -> Estimate:
@@ -38,7 +48,7 @@ def closed_form(covariance: Covariance, observations: Observations, rng: np.rand
     plain = len(whole.terms) == 2 and whole.noise.is_diagonal and microscale.is_diagonal
     if plain and (observations.sd is None or whole.noise.key("variance") in whole.space.fixed):
         return estimate
-    return refine(estimate, *_parts(whole), observations)
+    return _refine(estimate, *_parts(whole), observations)
 
 
 def _parts(covariance: Covariance) -> tuple[RandomEffects, Microscale]:
@@ -73,14 +83,13 @@ def _iterate(problem: FrobeniusLoss, microscale: Microscale, noise: Noise) -> Es
         previous, assumed = residuals, best.trial.spectrum.at(0).microscale * scale**2
         if problem.large and (data.sd is None or turn):
             break
+        change = 0.0
         if regression.rank:
             kriging = Kriging(LowRankSolver(estimate.covariance, data), estimate.params, "reml")
             residuals = regression.data @ kriging.coefficients.residual
-        white = _parts(estimate.covariance)[0].white_variance
-        steady = (
-            not regression.rank or np.mean((residuals - previous) ** 2 / white[data.points.response]) < 1e-3
-        )
-        if steady and (data.sd is None or turn):
+            white = _parts(estimate.covariance)[0].white_variance
+            change = np.mean((residuals - previous) ** 2 / white[data.points.response])
+        if change < 1e-3 and (data.sd is None or turn):
             break
     _check_coverage(best)
     cv = tabulate(choices, best) if problem.tuned else None
@@ -90,10 +99,7 @@ def _iterate(problem: FrobeniusLoss, microscale: Microscale, noise: Noise) -> Es
 def _balancing_scale(problem: FrobeniusLoss, spectrum: Spectrum) -> Floats | None:
     """One τ and one v² cannot serve responses in different units. A given τ is in the user's own."""
     moments = spectrum.moments
-    outside = (moments.traces - moments.by_response(np.diag(moments.projected))) / np.maximum(
-        moments.spare, 1
-    )
-    white = np.maximum(outside, 1e-6 * problem.term.domain.variance)
+    white = np.maximum(moments.outside / np.maximum(moments.spare, 1), 1e-6 * problem.term.domain.variance)
     white = white if spectrum.known_noise is None else np.maximum(white, spectrum.known_noise)
     return np.sqrt(white) if problem.term.penalty == "cv" and white.max() > _DISPARITY * white.min() else None
 
@@ -125,12 +131,12 @@ def _settle(
     term = term.with_state(evidence=_evidence(term, choices, best, scale))
     if hasattr(microscale, "magnification"):  # A Microscale of the user's own takes nothing from the fit.
         microscale = microscale.with_state(
-            total=per_response(white), separable=_separable(problem), magnification=magnification
+            total=_per_response(white), separable=_separable(problem), magnification=magnification
         )
     covariance = Covariance((term, microscale), noise)
     params = covariance.space.start()
-    params[microscale.key("variance")] = per_response((fit.microscale + shortfall) * scale**2)
-    params[noise.key("variance")] = per_response(fit.noise * scale**2)
+    params[microscale.key("variance")] = _per_response((fit.microscale + shortfall) * scale**2)
+    params[noise.key("variance")] = _per_response(fit.noise * scale**2)
     size, rank = len(spectrum.eigenvalues), len(kept)
     white_count = len(scale) if problem.noise is None else int(problem.microscale is None)
     freedom = size * rank - rank * (rank - 1) / 2 + white_count
@@ -165,28 +171,48 @@ def _check_coverage(best: Choice) -> None:
 
 
 def _notes(problem: FrobeniusLoss, best: Choice, scale: Floats) -> tuple[str, ...]:
-    data, bins = problem.observations, best.trial.bins
+    data, bins, calibration = problem.observations, best.trial.bins, best.trial.calibration
+    alternated, rescaled = data.design.shape[1] and not problem.large, (scale != 1).any()
+    gaps, short = not problem.complete, calibration and calibration.shortfall.any()
     notes = {
-        "The closed form was alternated with generalised least squares for β.": (
-            data.design.shape[1] and not problem.large
-        ),
-        "The data have gaps, so the sample covariance is its expectation under the EM algorithm.": (
-            not problem.complete
-        ),
+        "The closed form was alternated with generalised least squares for β.": alternated,
+        "The data have gaps, so the sample covariance is its expectation under the EM algorithm.": gaps,
         "Values were weighted by their known errors, and the weights iterated with v².": data.sd is not None,
-        "Each response was divided by its white standard deviation, and τ is in those units.": (
-            scale != 1
-        ).any(),
-        Provisional(
-            "microscale_variance includes the error of interpolation, as measured at held-out sites."
-        ): (best.trial.calibration and best.trial.calibration.shortfall.any()),
+        "Each response was divided by its white standard deviation, and τ is in those units.": rescaled,
+        _SHORTFALL: short,
         f"M was estimated from {bins} bins a side; prediction uses every value.": bins,
-        "With one time, M is fitted to the very field that it predicts: take intervals from sample().": (
-            problem.times == 1
-        ),
-        Provisional(
-            "The data identify only the sum of microscale_variance and noise_variance: the split comes from "
-            "the penalty."
-        ): not _separable(problem),
+        _ONE_TIME: problem.times == 1,
+        _SPLIT: not _separable(problem),
     }
     return tuple(note for note, applies in notes.items() if applies)
+
+
+def _per_response(values: Floats) -> Floats:
+    """A variance as parameters hold it: a scalar if there is one response."""
+    return values if len(values) > 1 else values[0]
+
+
+def _refine(start: Estimate, term: RandomEffects, white: Term, observations: Observations) -> Estimate:
+    """REML for the term's eigenvalues and all else, with the closed form's eigenvectors.
+
+    It serves what the closed form cannot fit as it stands: a sum with other terms, or correlated errors.
+    Those eigenvectors also pick up what belongs to the other terms. So if there are any, the rank rises from
+    zero for as long as AIC, which charges for the entries of each eigenvector, improves.
+    """
+    pairs, noise = cast("Eigenpairs", term.parameterisation), start.covariance.noise
+    total = _per_response(term.white_variance)
+    params = {white.key("variance"): total / 100, noise.key("variance"): total / 2}
+    # The folds' errors were those of the closed form alone.
+    whole, best, least = start.covariance.with_term(without_state(white, "magnification")), start, np.inf
+    for rank in range(0 if len(whole.terms) > 2 else pairs.rank, pairs.rank + 1):
+        covariance = whole.with_term(term.with_state(parameterisation=pairs.leading(rank)))
+        first = covariance.space.start() | params | covariance.space.fixed
+        found = maximum_likelihood(covariance, observations, criterion="reml", start=first)
+        freedom = covariance.space.size + len(term.gram) * rank - rank * (rank + 1) / 2
+        loss = freedom - float(solver_for(covariance, observations).log_likelihood(found.params, "reml"))
+        if loss >= least:
+            break
+        note = f"The closed form gave {rank} eigenvectors of M, and REML their variances and all else."
+        notes = (*start.notes, Provisional(note))
+        best, least = replace(found, n_parameters=freedom, cv=start.cv, notes=notes), loss
+    return best

@@ -98,11 +98,9 @@ class Calibration(NamedTuple):
 
     @classmethod
     def of(cls, folds: Sequence[Split], fits: Sequence[ClosedForm]) -> Self:
-        each = [
-            (fold.squared_errors(fit), fold.expected_errors(fit), fit.white * fold.test.values)
-            for fold, fit in zip(folds, fits, strict=True)
-        ]
-        found, expected, white = np.sum(each, axis=0) / sum(fold.test.values for fold in folds)
+        each = zip(folds, fits, strict=True)
+        sums = [(x.squared_errors(fit), x.expected_errors(fit), fit.white * x.test.values) for x, fit in each]
+        found, expected, white = np.sum(sums, axis=0) / sum(fold.test.values for fold in folds)
         ratio = np.divide(expected, white, out=np.ones(len(white)), where=white > 1e-9 * found)
         return cls(np.maximum(found - expected, 0), ratio)
 

@@ -1,6 +1,5 @@
 """A model's data as the closed form sees them, and the choice among its bases, bins and penalties."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -91,9 +90,8 @@ class FrobeniusLoss:
         fold = np.full(used[-1] + 1, -1)
         if not self.tuned:
             return fold
-        fold[used] = assign_folds(
-            len(used), self.term.domain.sites.coords.shape[1], self.term.folds, self.rng
-        )
+        dimensions = self.term.domain.sites.coords.shape[1]
+        fold[used] = assign_folds(len(used), dimensions, self.term.folds, self.rng)
         for name, placement in zip(self.term.domain.responses, self.placements, strict=True):
             if len(placement.site) < max(self.term.folds, 4) or np.ptp(fold[placement.site]) == 0:
                 raise InputError(
@@ -126,18 +124,14 @@ class FrobeniusLoss:
             noise.append(level)
         known = None if self.noise is None else np.array(noise) / scale**2
         held = None if self.microscale is None else self.microscale / scale**2
-        found = []
+        found, penalty = [], None if self.term.penalty == "cv" else float(self.term.penalty)
         for index, bases in enumerate(self._candidates):
             nested = [placed.nested for placed in bases.each]
             search = BasisSearch(tables, bases.each, nested, known, held, self._fold_bases[index])
-            for trial in self._trials(search):
+            for trial in (trial for bins in self._bins for trial in search.trials(bins, penalty)):
                 gram = search.sums.gram[np.ix_(trial.columns, trial.columns)]
                 found.append(Choice(index, bases.cut(trial.size), gram, trial))
         return self._identified(found)
-
-    def _trials(self, search: BasisSearch) -> Iterator[BasisTrial]:
-        for bins in self._bins:
-            yield from search.trials(bins, None if self.term.penalty == "cv" else float(self.term.penalty))
 
     def _weights(self, placement: Placement, response: int, microscale: float) -> tuple[Floats | None, float]:
         """Weights with a mean of one, and the σ² that goes with a weight of one."""
@@ -178,9 +172,7 @@ def tabulate(choices: list[Choice], best: Choice) -> pd.DataFrame:
             "size": max(placed.size for placed in choice.bases.each),
             "bins": choice.trial.bins,
             "penalty": choice.trial.penalties,
-            "rank": [
-                len(choice.trial.spectrum.at(penalty).eigenvalues) for penalty in choice.trial.penalties
-            ],
+            "rank": list(map(choice.trial.spectrum.rank, choice.trial.penalties)),
             "error": choice.trial.errors,
             "chosen": (np.arange(len(choice.trial.errors)) == choice.trial.best) & (choice is best),
         }

@@ -45,11 +45,9 @@ class BasisTrial:
         of the field's variance is moved into v².
         """
         least = int(np.argmin(self.errors))
-        rank = max(len(self.spectrum.at(self.penalties[least]).eigenvalues), 1)
+        rank = max(self.spectrum.rank(self.penalties[least]), 1)
         tied = np.flatnonzero(self.errors <= self.errors[least] * (1 + 1 / max(self.held_out, 1000)))
-        return next(
-            (int(i) for i in tied if len(self.spectrum.at(self.penalties[i]).eigenvalues) <= rank), least
-        )
+        return next((int(i) for i in tied if self.spectrum.rank(self.penalties[i]) <= rank), least)
 
     @property
     def error(self) -> float:

@@ -53,13 +53,17 @@ class SampleMoments:
         """Each response's degrees of freedom outside the span of its basis."""
         return self.sites - np.bincount(self.owner, minlength=len(self.sites))
 
+    @property
+    def outside(self) -> Floats:
+        """The part of each response's trace that lies outside that span."""
+        return self.traces - self.by_response(np.diag(self.projected))
+
     def noise(self) -> Floats:
         """The diagonal of Σ that minimises (3.7), by (3.8) and (3.9); for one response σ² of (2.11)."""
         if len(self.sites) == 1:
             eigenvalues = np.linalg.eigvalsh(self.projected)[::-1]
             return np.array([white_variance(eigenvalues, self.traces[0], self.sites[0])])
-        outside = self.traces - self.by_response(np.diag(self.projected))
-        noise = np.maximum(outside, 0) / np.maximum(self.spare, 1)
+        noise = np.maximum(self.outside, 0) / np.maximum(self.spare, 1)
         for _ in range(1000):
             values, vectors = np.linalg.eigh(self.projected - np.diag(noise[self.owner]))
             explained = self.by_response(vectors**2 @ np.maximum(values, 0))
@@ -144,6 +148,9 @@ class Spectrum:
         shrunk = values - penalty - microscale
         rank = np.count_nonzero(shrunk > _NEGLIGIBLE * values.max(initial=0.0))
         return ClosedForm(vectors[:, :rank], shrunk[:rank], self._held + microscale, self.noise)
+
+    def rank(self, penalty: float) -> int:
+        return len(self.at(penalty).eigenvalues)
 
     def path(self, leading: int) -> Floats:
         """Rows of a penalty followed by the leading eigenvalues of FMF' that it leaves."""

@@ -11,7 +11,7 @@ from bayeskrig.core.arrays import Floats, Integers, Points
 from bayeskrig.inference.estimators.regularized.spectrum import ClosedForm, SampleMoments
 
 type Functions = Callable[[Floats], Floats]
-type Table = Floats | sparse.csr_array
+type SiteTable = Floats | sparse.csr_array
 
 _CHUNK = 4096
 # With gaps, every step of the search has a matrix for each time. Past this many values it takes fewer steps.
@@ -28,9 +28,9 @@ class ResponseTable:
     """
 
     sites: Floats
-    values: Table
+    values: SiteTable
     fold: Integers
-    weights: Table | None = None
+    weights: SiteTable | None = None
     points: Points | None = None
 
     def evaluate(self, basis: Functions, rows: Integers) -> Floats:
@@ -165,5 +165,5 @@ def _nonzero(functions: Floats) -> tuple[Floats, Integers | slice]:
     return functions.take(live, axis=1), live
 
 
-def _dense(array: Table) -> Floats:
+def _dense(array: SiteTable) -> Floats:
     return array if isinstance(array, np.ndarray) else array.toarray()

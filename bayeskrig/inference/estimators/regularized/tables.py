@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, ranks, unique_rows
-from bayeskrig.inference.estimators.regularized.sums import ResponseTable, Table
+from bayeskrig.inference.estimators.regularized.sums import ResponseTable, SiteTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Placement:
         spread = None if weights is None else self._spread(weights)
         return ResponseTable(self.coords, self._spread(values), fold[self.site], spread, self.points)
 
-    def _spread(self, values: Floats) -> Table:
+    def _spread(self, values: Floats) -> SiteTable:
         shape = len(self.site), self.times
         if 4 * len(values) < shape[0] * shape[1]:
             return sparse.csr_array((values, (self.row, self.column)), shape=shape)

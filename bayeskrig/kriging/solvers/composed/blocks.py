@@ -14,14 +14,13 @@ from scipy import sparse
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, unique_rows
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import ParameterSpace, Params
-from bayeskrig.kriging.solvers.base import Shares, Solver, Weights, kept, rows_of
+from bayeskrig.kriging.solvers.base import Shares, Solver, Weights, rows_of
 from bayeskrig.kriging.solvers.local import error_of_mean
-from bayeskrig.terms.areal.precision import Precision
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance
 from bayeskrig.terms.nugget import PinnedNoise
 from bayeskrig.terms.pairs import Pairs
-from bayeskrig.terms.structure import Diagonal
+from bayeskrig.terms.structure import Diagonal, Precision
 from bayeskrig.terms.time_links import TimeLink
 
 # The white share of a response's variance that lets a smooth kernel, or a variance of zero, be inverted.
@@ -62,9 +61,8 @@ class FieldBlock(ABC):
         whitener = rows_of(windows(len(times), rows.shape[2]), rows[kind], len(times))
         precision = (whitener.T @ whitener).tocsr()[~known]
         covariance = np.linalg.inv(precision[:, ~known].toarray())
-        weights = sparse.vstack(
-            [sparse.eye_array(known.sum()), -sparse.csr_array(covariance) @ precision[:, known]]
-        )
+        kriged = -sparse.csr_array(covariance) @ precision[:, known]
+        weights = sparse.vstack([sparse.eye_array(known.sum()), kriged])
         row = np.argsort(np.argsort(~known, kind="stable"))[slot]
         return weights.tocsr()[row], np.concatenate([np.zeros(known.sum()), covariance.diagonal()])[row]
 
@@ -76,9 +74,8 @@ class FieldBlock(ABC):
         times = temporal.tocoo()
         each = spatial[which[times.row]].tocoo()
         places = times.row[each.row], times.col[each.row].astype(np.intp) * size + each.col
-        weights = sparse.csr_array(
-            (each.data * times.data[each.row], places), (len(targets), len(self.times) * size)
-        )
+        shape = len(targets), len(self.times) * size
+        weights = sparse.csr_array((each.data * times.data[each.row], places), shape)
         if not unknown.any():
             return weights, left[which]
         return weights, left[which] + unknown * (self.variances(params, sites, shares) - left)[which]
@@ -143,9 +140,8 @@ class RegressionBlock(FieldBlock):
         domain, rows, self.groups = covariance.domain, np.arange(len(first)), np.full(len(first), -1)
         jitter = PinnedNoise().with_state(pinned=tuple(_JITTER * (1e-4 if white else 1) * domain.variance))
         self.covariance = replace(covariance, terms=tuple(terms), noise=jitter.bind(domain, "jitter"))
-        values = Observations(
-            self.places, np.zeros(len(rows)), np.zeros((len(rows), 0)), data.site[first], rows
-        )
+        nothing = np.zeros(len(rows)), np.zeros((len(rows), 0))
+        values = Observations(self.places, *nothing, data.site[first], rows)
         self.solver = (SameSiteSolver if white else VecchiaSolver)(self.covariance, values)
         self.members, self._times = self.solver.members, points[np.unique(self.slot, return_index=True)[1]]
 
@@ -160,12 +156,11 @@ class RegressionBlock(FieldBlock):
     def variances(self, params: Params, sites: Points, shares: Shares | None) -> Floats:
         if shares is None:
             return self.covariance.field(params, Pairs.own(sites))
-        return np.full(
-            len(sites), sum(shares[x.name].variance for x in self.covariance.terms if x.name in shares)
-        )
+        own = (shares[term.name] for term in self.covariance.terms if term.name in shares)
+        return np.full(len(sites), sum(share.variance for share in own))
 
     def joint_residual(self, params: Params, targets: Points, index: Integers) -> Floats:
-        sites = kept(targets, _at_one_time, lambda: _at_one_time(targets))
+        sites = targets.kept(_at_one_time, lambda: _at_one_time(targets))
         left = self.solver.factor(params).joint(sites, index)[1]
         prior = self.covariance.field(params, Pairs(sites, sites, index[:, :, None], index[:, None, :]))
         return left + self.in_time(params, targets)[1][index[:, :1, None]] * (prior - left)

@@ -44,14 +44,9 @@ class DenseFieldFactor(FieldFactor):
     part: PanelFactor
 
     def __init__(self, terms: Sequence[Term], part: PanelFactor, prior: Floats, precision: Floats) -> None:
-        self.terms = terms
-        self.part = part
-        self.prior = prior
-        self.precision = precision
-        self.panel = part.panel
-        self.size = len(prior)
-        self.columns = self.panel.cell[:, None]
-        self.entries = np.ones((len(self.panel.cell), 1))
+        self.terms, self.part, self.prior, self.precision = terms, part, prior, precision
+        self.panel, self.size = part.panel, len(prior)
+        self.columns, self.entries = self.panel.cell[:, None], np.ones((len(self.panel.cell), 1))
 
     def less(self, explained: Floats) -> "DenseFieldFactor":
         """The field with this much less information, which unknown scores take from it."""
@@ -89,16 +84,13 @@ class DenseFieldFactor(FieldFactor):
     def remove(self, operand: Floats, mean: Floats) -> Floats:
         if isinstance(within := self.part.within, SharedPrecision) and not within.gaps:
             return operand - (within.full @ mean).take(self.panel.cell, axis=0)
-        return operand - self.panel.gather(
-            within.solve(np.repeat(mean[:, None], self.panel.shape[1], axis=1))
-        )
+        every_time = np.repeat(mean[:, None], self.panel.shape[1], axis=1)
+        return operand - self.panel.gather(within.solve(every_time))
 
     def gradient(self, scatter: Scatter, solved: Floats, mean: Floats, shared: Array = 0) -> list[Floats]:
         summed, explained = self.information(solved), self.precision @ self.covariance @ self.precision
-        return [
-            *self.part.gradient(*scatter, self.covariance),
-            (summed @ summed.T - self.precision + explained) / 2,
-        ]
+        own = (summed @ summed.T - self.precision + explained) / 2
+        return [*self.part.gradient(*scatter, self.covariance), own]
 
     def inverse_diagonal(self) -> Floats:
         return self.part.inverse_diagonal(self.covariance)

@@ -14,10 +14,9 @@ from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.solvers.composed.field import Field, FieldFactor, GivenScores, Request
-from bayeskrig.kriging.solvers.composed.products import Design, Products, Sufficient
-from bayeskrig.kriging.solvers.composed.scores import IndependentScores
+from bayeskrig.kriging.solvers.composed.products import CrossSums, Design, Sufficient
+from bayeskrig.kriging.solvers.composed.scores import IndependentScores, as_rows, each
 from bayeskrig.kriging.solvers.composed.solver import ComposedFactor, ComposedSolver
-from bayeskrig.kriging.solvers.composed.stacks import as_rows, each
 from bayeskrig.kriging.solvers.composed.states import StateMeans, States
 from bayeskrig.kriging.solvers.white import WhiteFactor, WhiteSolver
 from bayeskrig.terms.covariance import Covariance
@@ -35,18 +34,14 @@ class LowRankSolver(ComposedSolver):
         part = WhiteSolver(covariance.of(covariance.without(LowRank)), observations)
         super().__init__(covariance, Field((), part), covariance.without(Diagonal))
         self.basis = self.forms[0] if len(self.forms) == 1 and isinstance(self.forms[0], FixedBasis) else None
-        features = self.features(covariance.space.start(), self.places[0])
-        self.design = Design(
-            features, self.places[1], observations.points.time, self.regression.data, part.blocks
-        )
+        (sites, place), time = self.places, observations.points.time
+        features = self.features(covariance.space.start(), sites)
+        self.design = Design(features, place, time, self.regression.data, part.blocks)
+        self.width = 4 * features.shape[1] + self.regression.rank + 16
         self.sums = Sufficient(self.design) if self.basis and Sufficient.affordable(self.design) else None
 
     def like(self, observations: Observations) -> "LowRankSolver":
         return LowRankSolver(self.covariance, observations)
-
-    @property
-    def width(self) -> int:
-        return 4 * self.design.features.shape[1] + self.regression.rank + 16
 
     def features(self, params: Params, points: Points) -> Array:
         """Φ."""
@@ -118,7 +113,7 @@ class LowRankFactor(ComposedFactor):
         for total, pattern in zip(second, design.patterns, strict=True):
             own = as_rows(effects[pattern.times])
             total += own.T @ own
-        slopes = Products(second / -2, _right(effects, weights.T), weights @ weights.T / -2)
+        slopes = CrossSums(second / -2, _right(effects, weights.T), weights @ weights.T / -2)
         free = root if self.solver.basis else design.feature_pullback(self.part.precision, slopes)
         return [*self.part.from_precision(self.sums.pullback(slopes)), free]
 

@@ -12,7 +12,7 @@ from bayeskrig.core.arrays import Floats, Integers, dots, group
 from bayeskrig.kriging.solvers.white import WhiteBlocks
 
 
-class Products(NamedTuple):
+class CrossSums(NamedTuple):
     """Φ'D⁻¹Φ for each pattern, Φ'D⁻¹Y by time, function and column of Y, and Y'D⁻¹Y over all times."""
 
     grams: Floats
@@ -66,15 +66,15 @@ class Design:
             values[pattern.members] = np.tensordot(functions, effects[pattern.times], (1, 1))
         return values
 
-    def products(self, precision: Floats) -> Products:
+    def products(self, precision: Floats) -> CrossSums:
         grams = []
         for pattern in self.patterns:
             functions = self.features[pattern.place]
             grams.append(functions.T @ pattern.weigh(precision, functions))
         weighted = self.white.weigh(precision, self.data)
-        return Products(np.array(grams), self.project(weighted), self.data.T @ weighted)
+        return CrossSums(np.array(grams), self.project(weighted), self.data.T @ weighted)
 
-    def pullback(self, slopes: Products) -> Floats:
+    def pullback(self, slopes: CrossSums) -> Floats:
         """The gradient in `precision`, given those in the products."""
         white = self.white
         left = self.expand(slopes.cross) + self.data @ slopes.square
@@ -85,7 +85,7 @@ class Design:
             np.add.at(gradient, pattern.cell, each)
         return gradient
 
-    def feature_pullback(self, precision: Floats, slopes: Products) -> Floats:
+    def feature_pullback(self, precision: Floats, slopes: CrossSums) -> Floats:
         """The gradient in Φ, given those in the products."""
         gradient = np.zeros_like(self.features)
         weighted = self.white.weigh(precision, self.data)
@@ -110,11 +110,11 @@ class Sufficient:
         size = design.white.cells * len(design.patterns) * design.features.shape[1] ** 2
         return design.white.cells <= 64 and size <= 5e7
 
-    def products(self, precision: Floats) -> Products:
+    def products(self, precision: Floats) -> CrossSums:
         parts = zip(self.tables, self.shapes, strict=True)
-        return Products(*((precision @ table).reshape(shape) for table, shape in parts))
+        return CrossSums(*((precision @ table).reshape(shape) for table, shape in parts))
 
-    def pullback(self, slopes: Products) -> Floats:
+    def pullback(self, slopes: CrossSums) -> Floats:
         grams, cross, square = (table @ x.ravel() for table, x in zip(self.tables, slopes, strict=True))
         return grams + cross + square
 

@@ -16,7 +16,6 @@ from bayeskrig.core.arrays import Floats, Integers, unique_rows
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
 from bayeskrig.kriging.solvers.base import summing
-from bayeskrig.kriging.solvers.composed.stacks import as_columns, each, roots_of
 from bayeskrig.terms.time_links import TimeLink
 
 
@@ -170,10 +169,9 @@ class DenseScores(LinkedScores):
     def _factorise(self, information: Floats) -> float:
         prior, each = np.zeros((self.times, self.size) * 2), np.arange(self.times)
         for apart in range(min(self.whitener.window, self.times)):
-            prior[each[apart:], :, each[: self.times - apart]] = block = self.prior[
-                : self.times - apart, apart
-            ]
-            prior[each[: self.times - apart], :, each[apart:]] = block.mT
+            later, earlier = each[apart:], each[: self.times - apart]
+            prior[later, :, earlier] = self.prior[earlier, apart]
+            prior[earlier, :, later] = self.prior[earlier, apart].mT
         self.precision = prior.reshape(self._less.shape).copy()
         prior[each, :, each] += information
         root = linalg.cholesky(prior.reshape(self._less.shape) - self._less)
@@ -189,3 +187,23 @@ class DenseScores(LinkedScores):
         for apart in range(min(self.whitener.window, self.times)):
             blocks[: self.times - apart, apart] = root[apart:] @ root[: self.times - apart].mT
         return blocks
+
+
+def roots_of(covariances: Floats) -> Floats:
+    """Lower factors of a stack. Nearly exact data leave it singular to working precision."""
+    return np.linalg.cholesky(covariances * (1 + 1e-12 * np.eye(covariances.shape[1])))
+
+
+def each(matrix: Floats, stack: Floats) -> Floats:
+    """The matrix times each matrix of a stack, as one product."""
+    return (as_rows(stack) @ matrix.T).reshape(len(stack), -1, len(matrix)).mT
+
+
+def as_columns(stack: Floats) -> Floats:
+    """The matrices of a stack, one below another."""
+    return stack.reshape(-1, stack.shape[2])
+
+
+def as_rows(stack: Floats) -> Floats:
+    """The columns of all the matrices of a stack, in a row each."""
+    return stack.mT.reshape(-1, stack.shape[1])

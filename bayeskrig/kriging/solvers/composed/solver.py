@@ -18,11 +18,10 @@ from scipy import sparse
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots, group, ranks
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import Factor, Kriged, Shares, Solver, kept, rows_of, summing
+from bayeskrig.kriging.solvers.base import Factor, Kriged, Shares, Solver, rows_of, summing
 from bayeskrig.kriging.solvers.composed.field import Field, FieldFactor, GivenScores, Request, Scatter
 from bayeskrig.kriging.solvers.composed.schedule import Schedule
-from bayeskrig.kriging.solvers.composed.scores import Whitener
-from bayeskrig.kriging.solvers.composed.stacks import as_columns, as_rows
+from bayeskrig.kriging.solvers.composed.scores import Whitener, as_columns, as_rows
 from bayeskrig.kriging.solvers.composed.states import NO_SCORES, Missed, StateMeans, States, joint_states
 from bayeskrig.kriging.solvers.local import LocalFactor
 from bayeskrig.terms.base import Term
@@ -38,11 +37,9 @@ class ComposedSolver(Solver):
         self.observations, self.regression = self.part.observations, self.part.regression
         self.forms = [form for term in scored if isinstance(form := term.structure, LowRank)]
         self.linked = [form.times for form in self.forms if form.dynamic]
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        scores = ("autoregressive scores" if self.linked else "independent scores") * bool(self.scored)
-        return " + ".join(filter(None, [self.part.name, scores, self.field.name]))
+        scores = ("autoregressive scores" if self.linked else "independent scores") * bool(scored)
+        self.name = " + ".join(filter(None, [self.part.name, scores, field.name]))
+        self.threaded = self.part.threaded
 
     def like(self, observations: Observations) -> "ComposedSolver":
         field = type(self.field)(self.field.terms, self.part.like(observations))
@@ -53,10 +50,6 @@ class ComposedSolver(Solver):
         scores = self.loadings(self.covariance.space.start(), self.observations.points[:1]).shape[1]
         return self.part.width + 3 * scores + self.regression.rank
 
-    @property
-    def threaded(self) -> bool:
-        return self.part.threaded
-
     @cached_property
     def places(self) -> tuple[Points, Integers]:
         """The points that differ in more than their time, and which of them each observation is."""
@@ -64,12 +57,12 @@ class ComposedSolver(Solver):
         if points.covariates:
             return points.distinct
         first, place = ranks(points.response * (site.max() + 1) + site)
-        return kept(points, ComposedSolver, lambda: points[first]), place
+        return points.kept(ComposedSolver, lambda: points[first]), place
 
     @cached_property
     def schedule(self) -> Schedule:
         points = self.observations.points
-        return kept(points, (Schedule, bool(self.linked)), lambda: Schedule(self.positions(points)))
+        return points.kept((Schedule, bool(self.linked)), lambda: Schedule(self.positions(points)))
 
     def positions(self, points: Points) -> Floats:
         """The points' times, on the clock if any scores need it."""
@@ -159,9 +152,8 @@ class ComposedFactor(Factor):
     def _information(self) -> StateMeans:
         """H'A⁻¹ data."""
         field, solver = self.states.field.information(), self.solver
-        return StateMeans(
-            solver.schedule.project(self._weighted, self.data) if solver.scored else field[:0, None], field
-        )
+        scores = solver.schedule.project(self._weighted, self.data) if solver.scored else field[:0, None]
+        return StateMeans(scores, field)
 
     @cached_property
     def _means(self) -> StateMeans:
@@ -261,9 +253,8 @@ class ComposedFactor(Factor):
         """Kriging with the scores known, and L'w if it is needed."""
         if not (request.variance and self.solver.scored):
             return self.states.field.krige(request), None
-        errors = self.states.field.krige(
-            request._replace(operand=np.hstack([request.operand, self._operand]))
-        )
+        both = np.hstack([request.operand, self._operand])
+        errors = self.states.field.krige(request._replace(operand=both))
         kriged, carried = np.split(errors.kriged, [request.operand.shape[1]], axis=1)
         return errors._replace(kriged=kriged), carried
 

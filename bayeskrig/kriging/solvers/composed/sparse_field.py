@@ -19,7 +19,7 @@ from bayeskrig.core.arrays import Floats, Integers, Points, dots
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
 from bayeskrig.core.sparse.ldl import LDL, Pattern
-from bayeskrig.kriging.solvers.base import PAIRS, Factor, Solver, kept, rows_of, summing
+from bayeskrig.kriging.solvers.base import PAIRS, Factor, Solver, rows_of, summing
 from bayeskrig.kriging.solvers.composed.blocks import MarkovBlock, blocks_of, windows
 from bayeskrig.kriging.solvers.composed.field import Field, FieldFactor, GivenScores, Request, Scatter
 from bayeskrig.kriging.solvers.local import LocalFactor, LocalSolver
@@ -102,9 +102,8 @@ class SparseLayout:
         site, time = np.hstack(each)
         links = rows.T @ rows
         if np.ptp(time):
-            shared = sparse.eye_array(self.size) + summing(site).T @ (
-                summing(site) @ sparse.diags_array(1.0 * (time < 0))
-            )
+            lasting = summing(site) @ sparse.diags_array(1.0 * (time < 0))
+            shared = sparse.eye_array(self.size) + summing(site).T @ lasting
             links = shared.T @ links @ shared
         first, second = links.tocoo().coords
         return Pattern(first, second, np.full(self.size, -1), np.lexsort((site, time))[::-1])
@@ -119,7 +118,7 @@ class SparseField(Field):
         # The layout holds the terms, so their identities are not used again.
         own = part.covariance
         key = type(part), own.neighbours, own.depth_scale, own.shared_graph, *map(id, terms)
-        self.layout = kept(part.observations.points, key, lambda: SparseLayout(terms, part))
+        self.layout = part.observations.points.kept(key, lambda: SparseLayout(terms, part))
         self.name = "sparse field" + " by conjugate gradients" * bool(self.layout.incomplete)
 
     def arrays(self, params: Params) -> list[Array]:

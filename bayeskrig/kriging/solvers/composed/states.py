@@ -14,9 +14,15 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats, Integers, Points, dots
 from bayeskrig.kriging.solvers.composed.dense_field import DenseFieldFactor
 from bayeskrig.kriging.solvers.composed.field import FieldFactor
-from bayeskrig.kriging.solvers.composed.scores import DenseScores, IndependentScores, LinkedScores, Whitener
+from bayeskrig.kriging.solvers.composed.scores import (
+    DenseScores,
+    IndependentScores,
+    LinkedScores,
+    Whitener,
+    as_columns,
+    roots_of,
+)
 from bayeskrig.kriging.solvers.composed.sparse_field import SparseFieldFactor
-from bayeskrig.kriging.solvers.composed.stacks import as_columns, roots_of
 from bayeskrig.kriging.solvers.local import mates
 
 NO_SCORES = IndependentScores(np.zeros((0, 0, 0)), np.zeros(0, np.intp))
@@ -51,9 +57,8 @@ class States:
         if not isinstance(self.field, SparseFieldFactor):
             return None
         white, scores = self.field.prior @ means.field, as_columns(means.scores)
-        return white.T @ white + (
-            scores.T @ self.scores.precision @ scores if isinstance(self.scores, DenseScores) else 0
-        )
+        own = scores.T @ self.scores.precision @ scores if isinstance(self.scores, DenseScores) else 0
+        return white.T @ white + own
 
     @property
     def roots(self) -> Floats:

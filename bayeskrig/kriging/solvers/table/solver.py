@@ -13,7 +13,7 @@ from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parallel.tasks import with_progress
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import PAIRS, Factor, Solver, kept
+from bayeskrig.kriging.solvers.base import PAIRS, Factor, Solver
 from bayeskrig.kriging.solvers.table.gaps import BandedGaps, IterativeGaps, Unknowns
 from bayeskrig.kriging.solvers.table.layout import Table
 from bayeskrig.kriging.solvers.table.precision import TablePrecision, lasting_kernels
@@ -81,8 +81,8 @@ class TableSolver(Solver):
         steps = np.unique(self.term.steps(points))
         if np.isin(steps, self.table.steps).all():
             return self
-        return kept(
-            points, self, lambda: TableSolver(self.covariance, self.observations, self.conditioned, steps)
+        return points.kept(
+            self, lambda: TableSolver(self.covariance, self.observations, self.conditioned, steps)
         )
 
     def arrays(self, params: Params) -> Sequence[Floats]:

@@ -8,12 +8,16 @@ Rows of `LANES` numbers are handled as SIMD vectors. Numba cannot prove that two
 distinct, so its own loops would keep the sum in memory.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -24,13 +28,16 @@ LANES = 16
 
 # Callers leave out the first argument, which type checkers do not know.
 _inline: Any = intrinsic
+type Values = Sequence[ir.Value]
+# What Numba asks of an intrinsic: its signature, and what generates its code.
+type Intrinsic = tuple[Signature, Callable[..., None]]
 type Entries = NDArray[np.uint32]
 
 # The diagonal is raised by this share. A neighbour that still has no variance of its own gets no weight.
 _JITTER = 1e-10
 
 
-def _rows(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+def _rows(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> Values:
     """A pointer for each array and row number among the arguments."""
     vector = ir.VectorType(ir.DoubleType(), LANES).as_pointer()
     arrays = (context.make_array(kind)(context, builder, array) for kind, array in _arrays(signature, args))
@@ -38,11 +45,13 @@ def _rows(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     return [builder.gep(start, [row]) for start, row in zip(starts, args[1::2], strict=True)]
 
 
-def _arrays(signature: Any, args: Any) -> list[tuple[Any, Any]]:
+def _arrays(signature: Signature, args: Values) -> list[tuple[types.Array, ir.Value]]:
     return [pair for pair in zip(signature.args, args, strict=True) if isinstance(pair[0], types.Array)]
 
 
-def _differences(builder: Any, starts: list[Any], lefts: list[Any], right: Any, count: Any) -> list[Any]:
+def _differences(
+    builder: ir.IRBuilder, starts: Values, lefts: Values, right: ir.Value, count: ir.Value
+) -> Values:
     """Each start, less Σ left[k] * right[k] over k below `count`."""
     totals = [cgutils.alloca_once_value(builder, builder.load(start, align=8)) for start in starts]
     with cgutils.for_range(builder, count) as loop:
@@ -54,10 +63,12 @@ def _differences(builder: Any, starts: list[Any], lefts: list[Any], right: Any, 
 
 
 @_inline
-def subtract_products(_: Any, out: Any, at: Any, a: Any, i: Any, b: Any, j: Any, count: Any) -> Any:
+def subtract_products(
+    _: Type, out: Type, at: Type, a: Type, i: Type, b: Type, j: Type, count: Type
+) -> Intrinsic:
     """out[at] -= Σ a[i + k] * b[j + k], over k below `count`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
         target, left, right = _rows(context, builder, signature, args)
         builder.store(_differences(builder, [target], [left], right, args[-1])[0], target, align=8)
 
@@ -65,10 +76,12 @@ def subtract_products(_: Any, out: Any, at: Any, a: Any, i: Any, b: Any, j: Any,
 
 
 @_inline
-def eliminate_twice(_: Any, a: Any, i: Any, b: Any, j: Any, above: Any, at: Any, column: Any) -> Any:
+def eliminate_twice(
+    _: Type, a: Type, i: Type, b: Type, j: Type, above: Type, at: Type, column: Type
+) -> Intrinsic:
     """This column of the rows of a Cholesky factor that start at a[i] and b[j], from its row above[at]."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
         *rows, other = _rows(context, builder, signature, args)
         *targets, pivot = (builder.gep(row, [args[-1]]) for row in (*rows, other))
         for target, left in zip(targets, _differences(builder, targets, rows, other, args[-1]), strict=True):
@@ -78,10 +91,10 @@ def eliminate_twice(_: Any, a: Any, i: Any, b: Any, j: Any, above: Any, at: Any,
 
 
 @_inline
-def multiply(_: Any, out: Any, at: Any, a: Any, i: Any) -> Any:
+def multiply(_: Type, out: Type, at: Type, a: Type, i: Type) -> Intrinsic:
     """out[at] *= a[i]."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
         target, factor = _rows(context, builder, signature, args)
         product = builder.fmul(builder.load(target, align=8), builder.load(factor, align=8))
         builder.store(product, target, align=8)

@@ -18,13 +18,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points, dots, ranks, unique_rows
-from bayeskrig.core.autodiff import Array, Traced, primitive, untraced, value_and_gradient
-from bayeskrig.core.autodiff.tape import Pullback
+from bayeskrig.core.autodiff import Array, Pullback, Traced, primitive, untraced, value_and_gradient
 from bayeskrig.core.decay import compiled_decay
 from bayeskrig.core.jit import compiled
 from bayeskrig.core.memory import FIT_A_PART, require, require_neighbourhoods
-from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import summing
+from bayeskrig.core.parameters import Params, plain
+from bayeskrig.kriging.solvers.base import summing, with_slopes
 from bayeskrig.kriging.solvers.vecchia.compiled import Entries, distinct_pairs, masked, pull_back, regress
 from bayeskrig.kriging.solvers.vecchia.neighbours import Ordered, rounded, site_ranks
 from bayeskrig.terms.base import Term
@@ -97,10 +96,10 @@ class Neighbourhoods:
     def regress(self, terms: Sequence[Term], noise: Noise, params: Params) -> Array:
         """A row for each block: the neighbours' weights, then the variance that is left. Differentiable."""
         traced = [name for name, value in params.items() if isinstance(value, Traced)]
-        plain = {name: untraced(value) for name, value in params.items()}
+        held = plain(params)
 
         def values(batch: _Batch, free: Params) -> Array:
-            return batch.values(terms, noise, {**plain, **free})
+            return batch.values(terms, noise, {**held, **free})
 
         return _regress(*(params[name] for name in traced), blocks=self, values=values, names=traced)
 
@@ -141,9 +140,8 @@ class _Batch:
     @property
     def entries(self) -> Entries:
         """Those of variants take no longer to make than to read, and all together would fill the memory."""
-        return (
-            self._entries if self.variants is None else masked(self._entries, *self.variants, self.shape[1])
-        )
+        own = self._entries
+        return own if self.variants is None else masked(own, *self.variants, self.shape[1])
 
     def with_sd(self, sd: Floats | None) -> "_Batch":
         if sd is None or self.errors is None:
@@ -166,7 +164,8 @@ class _Batch:
     def gradient(self, values: Callable[..., Array], at: Params, slopes: Floats) -> dict[str, Array]:
         def contracted(free: dict[str, Array]) -> Array:
             found = values(self, free)
-            return _linear(found, slope=pull_back(untraced(found), self.entries, slopes))
+            slope = pull_back(untraced(found), self.entries, slopes)
+            return with_slopes(found, value=0.0, slopes=lambda: [slope])
 
         return value_and_gradient(contracted, at)[1]
 
@@ -177,12 +176,6 @@ def _joined(field: Floats, noise: Floats, *, at: Integers) -> tuple[Floats, Pull
     values = np.concatenate([[0.0], field])
     values[1:][at] += noise
     return values, lambda g: (g[1:], g[1:][at])
-
-
-@primitive
-def _linear(values: Floats, *, slope: Floats) -> tuple[float, Pullback]:
-    """The end of a tape whose gradient in `values` is known."""
-    return 0.0, lambda g: (slope,)
 
 
 class NeighbourGraph:
@@ -199,14 +192,18 @@ class NeighbourGraph:
         self, covariance: Covariance, data: Observations, search: type[Ordered], aligned: bool
     ) -> None:
         position, kind = rounded(data.points, covariance), _kinds(data)
+        response, count = data.points.response, covariance.neighbours
         self.times: dict[int, tuple[int, Ordered]] = {}
         self._shared: tuple[Points, Integers, Errors, Variants] | None = None
         if covariance.shared_graph and search is Ordered and data.sd is None:
-            self._share(data, position, kind, covariance.neighbours)
+            self._share(data, position, kind, count)
         else:
-            self._search_each(
-                covariance, data, search, position, kind, site_ranks(position) if aligned else None
-            )
+            rank = site_ranks(position) if aligned else None
+
+            def ordering(rows: Integers) -> Ordered:
+                return search(position[rows], response[rows], count, None if rank is None else rank[rows])
+
+            self._search_each(data, kind, ordering)
         self.points, self.rank = data.points[self.order], np.argsort(self.order)
 
     def blocks(self, data: Observations) -> Neighbourhoods:
@@ -226,10 +223,8 @@ class NeighbourGraph:
         self.members, key = np.empty((len(data), table.shape[1]), np.intp), np.empty(len(data), np.intp)
         order, start, bits = [], 0, 1 << np.arange(table.shape[1])
         for time, rows in data.points.by_time.items():
-            self.times[time] = (
-                start,
-                (ordered := Ordered(position[rows], response[rows], neighbours, cell[rows])),
-            )
+            ordered = Ordered(position[rows], response[rows], neighbours, cell[rows])
+            self.times[time] = start, ordered
             order.append(rows[ordered.order])
             own, index, span = cell[order[-1]], np.full(len(table) + 1, -1), slice(start, start + len(rows))
             index[own] = start + np.arange(len(rows))
@@ -241,21 +236,14 @@ class NeighbourGraph:
         self._shared = points, table, Errors(np.arange(len(first)), None), Variants(key >> 32, key % 2**32)
 
     def _search_each(
-        self,
-        covariance: Covariance,
-        data: Observations,
-        search: type[Ordered],
-        position: Floats,
-        kind: Integers,
-        rank: Integers | None,
+        self, data: Observations, kind: Integers, ordering: Callable[[Integers], Ordered]
     ) -> None:
         layouts: dict[bytes, tuple[int, Ordered, Integers]] = {}
         order, neighbours, sources, start = [], [], [], 0
         for time, rows in data.points.by_time.items():
             rows = rows[np.argsort(kind[rows])]
             if (key := kind[rows].tobytes()) not in layouts:
-                own = None if rank is None else rank[rows]
-                ordered = search(position[rows], data.points.response[rows], covariance.neighbours, own)
+                ordered = ordering(rows)
                 layouts[key] = start, ordered, ordered.preceding()
             first, ordered, preceding = layouts[key]
             self.times[time] = start, ordered
@@ -303,7 +291,10 @@ class Root:
 
     def colour(self, columns: Floats) -> Floats:
         """A⁻¹ B, which gives white noise the covariance K."""
-        return _colour(self.members, self.source, self.regressions, np.ascontiguousarray(columns * self.sd))
+        found = np.ascontiguousarray(columns * self.sd)
+        # Summing in place is forward substitution, since neighbours come earlier.
+        _add_neighbours(self.members, self.source, self.regressions, found, found)
+        return found
 
     def inverse_diagonal(self) -> Floats:
         own = self.sd**-2
@@ -336,12 +327,6 @@ def _weigh(members: Integers, source: Integers, regressions: Floats, columns: Fl
         [slice(start, start + step) for start in range(0, len(members), step)],
     )
     return found
-
-
-def _colour(members: Integers, source: Integers, regressions: Floats, columns: Floats) -> Floats:
-    """Summing in place is forward substitution, since neighbours come earlier."""
-    _add_neighbours(members, source, regressions, columns, columns)
-    return columns
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points
 from bayeskrig.core.memory import require_neighbourhoods
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import Shares, kept
+from bayeskrig.kriging.solvers.base import Shares
 from bayeskrig.kriging.solvers.vecchia.graph import Errors, NeighbourGraph, Neighbourhoods, Root, with_own
 from bayeskrig.kriging.solvers.vecchia.neighbours import Ordered, rounded
 from bayeskrig.terms.base import Term
@@ -74,6 +74,6 @@ def draw_prior(
         require_neighbourhoods(*members.shape)
         return np.argsort(ordered.order), members, Neighbourhoods(sites[ordered.order], members, None)
 
-    rank, members, blocks = kept(sites, (draw_prior, covariance.neighbours), layout)
+    rank, members, blocks = sites.kept((draw_prior, covariance.neighbours), layout)
     root = Root(members, np.arange(len(sites)), blocks.regress(terms, covariance.noise, params))
     return root.colour(white)[rank]

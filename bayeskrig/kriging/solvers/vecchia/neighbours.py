@@ -132,10 +132,8 @@ class Ordered:
 
     @cached_property
     def _trees(self) -> list[list[KDTree]]:
-        return [
-            [KDTree(self.position[own[:size]]) for size in _thinned(len(own), self.share)]
-            for own in self.responses
-        ]
+        each = (self.position[own] for own in self.responses)
+        return [[KDTree(sites[:size]) for size in _thinned(len(sites), self.share)] for sites in each]
 
 
 class SameSite(Ordered):

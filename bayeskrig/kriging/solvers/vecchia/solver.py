@@ -11,7 +11,7 @@ from scipy import sparse
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.parameters import Params
-from bayeskrig.kriging.solvers.base import Shares, Weights, kept, rows_of
+from bayeskrig.kriging.solvers.base import Shares, Weights, rows_of
 from bayeskrig.kriging.solvers.local import LocalFactor, LocalSolver
 from bayeskrig.kriging.solvers.vecchia.graph import NeighbourGraph, Neighbourhoods, Root
 from bayeskrig.kriging.solvers.vecchia.local import target_blocks, with_shares
@@ -34,6 +34,7 @@ class VecchiaSolver(LocalSolver):
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         super().__init__(covariance, observations)
         self.graph, self.blocks = self._layout(covariance, observations)
+        self.width, self.threaded = 10 * self.graph.members.shape[1], len(self.graph.computed) > _THREADED
         self.ordered_data = self.regression.data[self.graph.order]
         # Each chunk of targets comes back to the same parameters, and needs only these of the whole.
         self.summaries: dict[bytes, tuple[Floats, float]] = {}
@@ -41,25 +42,16 @@ class VecchiaSolver(LocalSolver):
     def _layout(self, covariance: Covariance, data: Observations) -> tuple[NeighbourGraph, Neighbourhoods]:
         """The latest stays with the points, to serve the estimator, the sampler and the fit."""
         key = covariance.neighbours, covariance.depth_scale, covariance.shared_graph, data.row, data.sd
-        known, layout = data.points.memo.get(type(self), (None, None))
-        if known is not None and data.sd is not None and all(map(np.array_equal, key[:-1], known[:-1])):  # type: ignore[arg-type]
-            graph, blocks = layout
+        latest = data.points.kept(type(self), list[tuple[Sequence[Array], NeighbourGraph, Neighbourhoods]])
+        for known, graph, blocks in (x for x in latest if all(map(np.array_equal, key[:-1], x[0][:-1]))):  # type: ignore[arg-type]
             # Where no times share their regressions, other known errors leave the layout as it is.
-            if len(graph.computed) == len(data) and known[-1] is not None:
+            if data.sd is not None and known[-1] is not None and len(graph.computed) == len(data):
                 return graph, blocks.with_sd(data.sd[graph.order])
-        if known is None or not all(map(np.array_equal, key, known)):  # type: ignore[arg-type]
-            graph = NeighbourGraph(covariance, data, self.search, self.aligned)
-            layout = graph, graph.blocks(data)
-            data.points.memo[type(self)] = key, layout
-        return layout
-
-    @property
-    def width(self) -> int:
-        return 10 * self.graph.members.shape[1]
-
-    @property
-    def threaded(self) -> bool:
-        return len(self.graph.computed) > _THREADED
+            if np.array_equal(known[-1], data.sd):  # type: ignore[arg-type]
+                return graph, blocks
+        graph = NeighbourGraph(covariance, data, self.search, self.aligned)
+        latest[:] = [(key, graph, blocks := graph.blocks(data))]
+        return graph, blocks
 
     @property
     def members(self) -> Integers:
@@ -143,7 +135,7 @@ class VecchiaFactor(LocalFactor):
                 part.forget()
             return sparse.vstack([x for x, _ in parts], "csr"), np.concatenate([x for _, x in parts])
         covariance, data, graph = self.solver.covariance, self.solver.observations, self.graph
-        neighbours, blocks = kept(targets, graph, partial(target_blocks, graph, covariance, data, targets))
+        neighbours, blocks = targets.kept(graph, partial(target_blocks, graph, covariance, data, targets))
         blocks = blocks if data.sd is None else blocks.with_sd(data.sd[graph.order])
         found = blocks.regress(with_shares(covariance.terms, shares), covariance.noise, self.params)
         return rows_of(neighbours, found[:, :-1], len(data)), found[:, -1]
