@@ -16,7 +16,7 @@ from bayeskrig import Prior
 from bayeskrig.results.storage.description import arguments
 from tests.inference.pymc.cases import LKJ, TWO, data, plane, stated_eof
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:the sampler has not converged")
 
 MEUSE, QUICK = bk.datasets.meuse()[::4], {"random_seed": 0, "progressbar": False, "cores": 1, "chains": 2}
 SCALE = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, -0.3], [0.0, -0.3, 0.5]])
@@ -86,9 +86,9 @@ class TestCoefficients:
             expected.mean(), abs=0.015
         )
         far = MEUSE[:1].assign(x=0.0, dist=[1.0])
-        assert posterior.predict(far)["mean"].item() == pytest.approx(
-            posterior.summary()["mean"].sum(), abs=0.03
-        )
+        with pytest.warns(bk.KrigingWarning, match="far from the data"):
+            found = posterior.predict(far)["mean"].item()
+        assert found == pytest.approx(posterior.summary()["mean"].sum(), abs=0.03)
 
 
 class TestM:

@@ -13,7 +13,7 @@ from bayeskrig.inference.mcmc.chains import Settings
 from bayeskrig.inference.mcmc.proposal import Proposal
 from bayeskrig.inference.mcmc.reparameterise import SignSymmetry
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:the sampler has not converged")
 
 
 def attempts_of(monkeypatch, **settings):

@@ -84,7 +84,7 @@ def test_a_short_run_warns_and_says_what_to_try(model):
         model.sample(30, 30, 2, random_seed=0, **QUIET)
 
 
-@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 class TestRuns:
     def test_processes_give_the_draws_of_one_core(self, model, monkeypatch):
         alone = model.sample(40, 40, 2, random_seed=3, sampler="nuts", **QUIET)

@@ -13,8 +13,6 @@ from bayeskrig.kriging.solvers.dense import DenseSolver
 from bayeskrig.terms.pairs import Pairs
 from tests.inference.pymc.cases import CASES, compiled, model, our_operations
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
-
 
 class Case:
     """The graph with plain inputs in place of its random variables, and a point near the usual start."""

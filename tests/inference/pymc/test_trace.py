@@ -9,7 +9,7 @@ import xarray as xr
 import bayeskrig as bk
 from tests.inference.pymc import cases
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:the sampler has not converged")
 
 MEUSE, XY = bk.datasets.meuse(), ("x", "y")
 DATA, NEW = MEUSE[::3], MEUSE[2::21]

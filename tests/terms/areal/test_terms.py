@@ -12,8 +12,6 @@ from bayeskrig.kriging.simulation import draw_field
 from bayeskrig.terms.areal.confounding import unidentified_error
 from tests.regions import adjacency, archipelago, bym2, leroux
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
-
 SIZE, PAIRS = archipelago(4)
 LINKS, DEFINITIONS = adjacency(SIZE, PAIRS), {bk.BYM2: bym2, bk.Leroux: leroux}
 SILL = np.array([[2.0, -0.6], [-0.6, 0.5]])

@@ -16,7 +16,7 @@ from bayeskrig.results.storage import description
 from bayeskrig.terms.pairs import Pairs
 from tests import drift
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:the sampler has not converged")
 
 XY = ["x", "y"]
 DATA = drift.small().sample(frac=0.8, random_state=0)

@@ -17,8 +17,6 @@ from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.random_effects import conjugate, wishart
 from bayeskrig.terms.random_effects.around import around_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
-
 PLACES = np.random.default_rng(0).random((30, 2))
 NEW = pd.DataFrame({"x": [0.1, 0.52, 0.9], "y": [0.3, 0.5, 1.4]})
 
@@ -117,6 +115,7 @@ def test_a_new_site_is_kriged_from_the_stations_with_the_kernels_weights():
     assert_allclose(learnt.predict(NEW)["mean"], plain.predict(NEW)["mean"], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:nothing was observed at t 12")
 def test_a_great_strength_gives_the_kernel():
     data, new = table(uneven(14), 12, 0.2), pd.concat([NEW, at(14)]).assign(t=12)
     learnt, plain = (model(data, field).fit() for field in (around(strength=1e9), bk.Exponential()))
@@ -200,6 +199,7 @@ def settled():
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(case=st.integers(0, 1), seed=st.integers(0, 10**6), distance=st.sampled_from([1e-12, 1e-4, 0.1, 3]))
+@pytest.mark.filterwarnings("ignore:the targets in .* far from the data")
 def test_the_covariance_is_positive_semi_definite(settled, case, seed, distance):
     rng, covariance = np.random.default_rng(seed), settled[case].estimate.covariance
     places = pd.concat([at(13), at(13) + distance * rng.standard_normal((13, 2))]).assign(t=0)
@@ -245,6 +245,7 @@ def test_the_gradient_agrees_with_finite_differences(fit):
     )
 
 
+@pytest.mark.filterwarnings("ignore:nothing was observed at t 12")
 def test_simulations_have_the_kriging_moments(fit):
     new = pd.concat([NEW, at(3)]).assign(t=12)
     draws, expected = fit.simulate(new, 4000, random_seed=0), fit.predict(new)
