@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 import bayeskrig as bk
 
-# Tiny data and short chains earn warnings about convergence, which are not the subject here.
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+# The chains are short, and their convergence is not the subject here.
+pytestmark = pytest.mark.filterwarnings("ignore:the sampler has not converged")
 
 
 class Case(NamedTuple):
@@ -121,6 +121,7 @@ def test_units_order_empty_rows_and_rounded_sites_change_no_prediction(name, fac
 
 
 @every_term
+@pytest.mark.filterwarnings("ignore:rows 0, 30 have the same value")
 def test_a_site_measured_twice_counts_as_the_mean_of_its_values(name):
     data, fit = data_of(name), fits_of(name)["point"]
     averaged = data.assign(**data.groupby(["x", "t"])[["a", "b"]].transform("mean"))
@@ -159,8 +160,10 @@ def test_a_bad_target_is_nan_and_spoils_no_other(name, kind):
         found = fit.predict(new).to_dataarray().values
     assert np.isnan(found[:, :2]).all()
     assert found[:, 2:] == pytest.approx(fit.predict(NEW).to_dataarray().values[:, 2:])
-    assert fit.predict(new[:2]).to_dataarray().isnull().all()
-    assert fit.simulate(new[:2], 2).isnull().all()
+    with pytest.warns(bk.KrigingWarning, match="is missing or infinite in row [01]"):
+        assert fit.predict(new[:2]).to_dataarray().isnull().all()
+    with pytest.warns(bk.KrigingWarning, match="is missing or infinite in row [01]"):
+        assert fit.simulate(new[:2], 2).isnull().all()
 
 
 @every_term
@@ -209,6 +212,7 @@ def test_factor_levels_in_new_data(name, kind):
 
 
 @every_term
+@pytest.mark.filterwarnings("ignore:the (reml|shrinkage) fit did not converge")
 def test_tight_clusters_under_a_smooth_kernel_without_noise_predict_soundly(name):
     clusters = np.repeat(SITES[:10], 3, axis=0) + 1e-6 * np.random.default_rng(3).normal(size=(30, 2))
     data = simulate(clusters, CASES[name].times, noise=0.0)
@@ -246,6 +250,7 @@ def test_skewed_values_with_many_zeros_get_no_negative_bound(name, transform):
         assert fit.simulate(NEW, 20, target="observed", scale="data", random_seed=0).min() >= 0
 
 
+@pytest.mark.filterwarnings("ignore:sites have lasting effects")
 def test_a_basis_nearly_as_large_as_the_network_keeps_its_field_under_cross_validation():
     rng, times = np.random.default_rng(0), 30
     sites = rng.random((80, 2))

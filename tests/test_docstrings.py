@@ -41,8 +41,8 @@ def test_each_parameter_is_described(name):
         assert sections["Returns"]
 
 
-@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)

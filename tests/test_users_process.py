@@ -88,8 +88,8 @@ def test_a_run_finishes_with_output_in_another_code_page(tmp_path, monkeypatch):
     assert stream.errors == "strict"
 
 
-@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 @pytest.mark.parametrize("code_page", ["ascii", "cp1251", "cp437"])
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_models_and_fits_print_in_any_code_page(code_page, monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), code_page))
     model = bk.Model("北 ~ 1", MODEL.data.rename(columns={"zinc": "北"}), coords=("x", "y"))
@@ -99,7 +99,7 @@ def test_models_and_fits_print_in_any_code_page(code_page, monkeypatch):
     assert b"20 draws" in stream.buffer.getvalue()
 
 
-@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_filters_random_state_and_plot_settings_stay_as_they_were(tmp_path):
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002

@@ -11,8 +11,6 @@ from bayeskrig.cli.file import Study, shipped
 from bayeskrig.cli.run import map_cells, read_source, split
 from bayeskrig.results.storage.description import arguments
 
-pytestmark = pytest.mark.filterwarnings("default::bayeskrig.KrigingWarning")
-
 MEUSE = bk.datasets.meuse()
 HEAD = 'formula = "log(zinc) ~ sqrt(dist)"\ncoords = ["x", "y"]\n'
 DATA = '[data]\ndataset = "meuse"\n'
@@ -28,6 +26,7 @@ def run(text, *arguments):
     return main(["run", "study.toml", *arguments])
 
 
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_a_run_writes_what_the_library_computes_and_predict_uses_its_fit(capsys):
     table = MEUSE[::2].assign(station=[f"0{i}" for i in range(78)], part=np.resize(["a", "a", "=b"], 78))
     table.to_csv("sites.csv", sep=";", decimal=",", index=False)
@@ -156,6 +155,7 @@ def test_covariates_that_a_map_lacks_are_filled_from_its_time():
     assert (cells.side.tolist(), cells.season.tolist(), len(notes)) == (["west", "east"], [3, 3], 2)
 
 
+@pytest.mark.filterwarnings("default:there will be no map")
 def test_sites_on_a_line_are_fitted_without_a_map(capsys):
     MEUSE[:30].assign(y=0).to_csv("line.csv")
     assert run("sample = false\n" + HEAD, "--data", "line.csv") == 0

@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose
 import bayeskrig as bk
 from bayeskrig.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
-
 COUNTIES, FORMULA = bk.datasets.nc_sids(), "deaths74 ~ offset(log(births74))"
 NAMES = pd.DataFrame(COUNTIES[["county"]])
 

@@ -7,7 +7,6 @@ import xarray as xr
 
 import bayeskrig as bk
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.errors.KrigingWarning")
 geopandas = pytest.importorskip("geopandas")
 
 HEIGHT = 35786023.0

@@ -10,7 +10,6 @@ import xarray as xr
 
 import bayeskrig as bk
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.KrigingWarning")
 MEUSE = bk.datasets.meuse()[::3]
 FIT = bk.Model("log(zinc) ~ 1", MEUSE, coords=("x", "y"), crs=28992).fit()
 

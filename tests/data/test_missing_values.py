@@ -12,7 +12,6 @@ import xarray as xr
 import bayeskrig as bk
 from bayeskrig.data.io.reading import as_table
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.KrigingWarning")
 NAN, I2, F4 = np.nan, np.int16, np.float32
 PACKED = {"scale_factor": 0.5, "add_offset": 10.0}
 # What is stored, with which attributes, and what that means.

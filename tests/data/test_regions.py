@@ -13,8 +13,6 @@ import bayeskrig as bk
 from bayeskrig.data.regions.neighbours import read_regions
 from tests.regions import adjacency
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.KrigingWarning")
-
 # A row of four squares, a fifth at the corner of the last, and an island.
 NAMES = ["elm", "ash", "oak", "fir", "yew", "isle"]
 CORNERS = [(0, 0), (1, 0), (2, 0), (3, 0), (4, 1), (9, 9)]

@@ -9,7 +9,6 @@ import xarray as xr
 
 import bayeskrig as bk
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.KrigingWarning")
 AXIS = np.arange(4.0)
 CUBE = xr.DataArray(
     np.random.default_rng(0).normal(size=(3, 4, 4)).cumsum(1).cumsum(2),

@@ -12,7 +12,6 @@ import xarray as xr
 
 import bayeskrig as bk
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.KrigingWarning")
 SITES = pd.DataFrame({"x": np.tile([0.0, 1, 2], 3), "y": np.repeat([0.0, 1, 2], 3)})
 HOURS = pd.date_range("2021-06-01", periods=4, freq="h", tz="Europe/Berlin")
 DAYS = pd.date_range("2021-02-27", periods=4)

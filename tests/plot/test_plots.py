@@ -8,8 +8,6 @@ from matplotlib.figure import Figure
 
 import bayeskrig as bk
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
-
 
 @pytest.fixture
 def ax():
@@ -28,6 +26,7 @@ def posterior():
     return model.sample(draws=40, tune=40, chains=1, cores=1, random_seed=0, progressbar=False)
 
 
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_a_grid_is_drawn_as_cells_in_place_with_true_aspect_and_the_users_text(posterior, ax):
     lon, lat = np.meshgrid([5.0, 6, 7], [59.0, 60, 61])
     result = posterior.predict(pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel()})[::-1], prob=0.8)

@@ -44,8 +44,8 @@ def refuse(*args, **kwargs):
     raise AssertionError("computed too early")
 
 
-@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:column 'h' is missing")
 def test_lazy_results_equal_eager_ones(case):
     formula, time, grid = CASES[case]
     point, chunked = fit(formula, time), grid.chunk(dict.fromkeys(grid.dims, 3))

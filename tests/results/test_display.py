@@ -10,8 +10,6 @@ import bayeskrig as bk
 from bayeskrig.core.parallel.tasks import NotebookProgress
 from bayeskrig.results.display import number
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
-
 
 class Page(HTMLParser):
     """What a browser makes of an object: its tags, its text, and its table rows by their first cell."""
@@ -47,6 +45,7 @@ def posterior():
     return model.sample(30, 30, 2, random_seed=0, progressbar=False, cores=1)
 
 
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_the_users_text_stays_text(posterior):
     pages = [Page(thing) for thing in (posterior, posterior.point, posterior.model, bk.Noise(sd="<s>zinc"))]
     for page in pages:

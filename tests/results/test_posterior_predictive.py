@@ -7,10 +7,7 @@ from scipy.stats import multivariate_normal, norm
 
 import bayeskrig as bk
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning"),
-    pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
 XY, QUIET = ("x", "y"), {"random_seed": 1, "cores": 1, "progressbar": False}
 _RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"x": _RNG.random(12), "y": _RNG.random(12), "b": _RNG.normal(size=12)})
@@ -107,6 +104,7 @@ def test_thinned_draws_keep_their_own_parameters_and_the_fit_is_untouched():
         posterior.simulate_data(0)
 
 
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_probit_outcomes_have_their_orthant_probabilities():
     table, covariance = TABLE[:4].assign(wet=[1, 0, 1, 1]), 3 * RHO[:4, :4] + np.eye(4)
     model = bk.Model("wet ~ 0", table, coords=XY, field=bk.Exponential(3.0, 0.6), family="probit")

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 import bayeskrig as bk
 from tests.terms.test_effects import XY, survey
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.KrigingWarning")
 KNOWN = {"coords": XY, "field": bk.Exponential(0.3, 0.4), "noise": bk.Noise(0.1)}
 
 

@@ -9,8 +9,6 @@ import bayeskrig as bk
 from bayeskrig.cli import main
 from bayeskrig.kriging.bound import bound_of
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.errors.KrigingWarning")
-
 SOIL = pd.DataFrame(np.random.default_rng(0).uniform(1, 9, (12, 3)).round(2), columns=["x", "y", "cd"])
 LOW, XY = SOIL.cd < 4, {"coords": ("x", "y")}
 LIMITED = SOIL.assign(cd=SOIL.cd.astype(str).mask(LOW, "< 4.0"))

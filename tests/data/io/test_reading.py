@@ -15,8 +15,6 @@ from hypothesis import strategies as st
 
 from bayeskrig import InputError, KrigingWarning, read_table
 
-pytestmark = pytest.mark.filterwarnings("error::bayeskrig.errors.KrigingWarning")
-
 CLEAN = """station,lon,elevation,date,rain,site name
 028468,-109.1,1580,1993-11-01,1.125,Cañon City
 050109,-103.15,1385,1993-12-15,,Akron

@@ -11,10 +11,10 @@ from bayeskrig.inference.mcmc.chains import Attempt
 from bayeskrig.results.scoring import tail_probabilities
 from tests import panels
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 MEUSE = bk.datasets.meuse()
 
 
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_a_posterior_page_is_self_contained_and_states_its_problems(tmp_path):
     model = bk.Model("log(zinc) ~ sqrt(dist)", MEUSE[::3], coords=("x", "y"))
     posterior = model.sample(30, 30, 2, random_seed=0, progressbar=False)
@@ -34,6 +34,7 @@ def test_the_users_text_stays_text(tmp_path):
     assert "<b>" not in page
 
 
+@pytest.mark.filterwarnings("ignore:sites have lasting effects")
 def test_a_warning_of_the_point_fit_is_on_the_page(tmp_path):
     rng = np.random.default_rng(0)
     data = MEUSE[::4].merge(pd.DataFrame({"t": range(8)}), how="cross")

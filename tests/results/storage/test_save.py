@@ -23,8 +23,6 @@ from bayeskrig.terms.bases.splines import SplineBasis
 from tests import panels
 from tests.fits.kept.make import CASES, TARGETS, model, results, sample, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeskrig.errors.KrigingWarning")
-
 
 @cache
 def fitted(name):
@@ -65,11 +63,13 @@ def test_both_kinds_of_fit_come_back(name, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["ml", "variogram", "gcv"])
+@pytest.mark.filterwarnings("ignore:the variogram does not level off")
 def test_a_conditioned_point_fit_by_any_method_comes_back(method, tmp_path):
     fit = model("log(a) ~ 1", bk.Exponential(), sites=60).fit(method).condition(table(seed=1))
     assert_same_results(reloaded(fit, tmp_path), fit)
 
 
+@pytest.mark.filterwarnings("ignore:the sampler has not converged")
 def test_a_loaded_point_fit_starts_the_same_chain(tmp_path):
     point = fitted("eof").point
     options = {"draws": 3, "tune": 3, "chains": 1, "cores": 1, "maxdepth": 2, "progressbar": False}
@@ -203,7 +203,6 @@ def test_a_class_or_field_of_a_later_release_is_named(path, old, new):
         bk.load(path)
 
 
-@pytest.mark.filterwarnings("ignore::bayeskrig.KrigingWarning")
 def test_an_eof_fit_keeps_its_own_splines(tmp_path, monkeypatch):
     data = panels.table(times=8)
     field = bk.EOF(rank=1, smoothing=1.0)
