@@ -287,9 +287,7 @@ class Model(HasModel):
     def _for_sampling(self) -> tuple[Covariance, dict[str, Any], dict[str, Quantity]]:
         """The covariance as a sampler sees it, a set of its parameters, and any fit's quantities."""
         covariance = self._bound.covariance
-        if all(
-            term.estimator is None and getattr(term, "dynamics", None) != "var1" for term in covariance.terms
-        ):
+        if not any(x.estimator or getattr(x, "dynamics", None) == "var1" for x in covariance.terms):
             return *covariance.for_sampling(covariance.space.start()), {}
         point = result_of(self._default_fit).point
         return *starting_point(self._bound, point.estimate), point.quantities
@@ -326,9 +324,7 @@ class Model(HasModel):
         if not isinstance(init, PointFit):
             raise InputError(f"init takes the result of fit(), but got a {type(init).__name__}.")
         if init.model is not self and _identity(bound_of(init.model)) != _identity(self._bound):
-            raise InputError(
-                "init is the fit of another model, or of other data. Pass this model's own fit()."
-            )
+            raise InputError("init is the fit of another model or other data. Pass this model's own fit().")
         return init
 
 

@@ -1,7 +1,6 @@
 """Model files: a model's description in TOML, with sections on its data and on how to run it."""
 
 import tomllib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from inspect import signature
 from pathlib import Path
@@ -13,6 +12,7 @@ from bayeskrig.data.columns import suggestion
 from bayeskrig.data.io.reading import is_raster
 from bayeskrig.data.io.reading.layout import decode
 from bayeskrig.model import Model
+from bayeskrig.results.storage.description import check_keys
 
 MAX_BYTES = 1_000_000
 
@@ -57,10 +57,14 @@ class Study:
         """From the path of a file, or the name of one that comes with the package."""
         path = _locate(name)
         content = _parse(path)
-        _check_keys(content, {*signature(Model).parameters, *_SECTIONS}, path.name)
+        check_keys(content, sorted({*signature(Model).parameters, *_SECTIONS}), (), path.name)
         content.setdefault("select", False)
         sections: dict[str, Any] = {key: _section(key, content.pop(key, {}), path.name) for key in _SECTIONS}
         return cls(path, content, **sections)
+
+    def locate(self, file: str) -> Path:
+        """A path that the model file gives, which starts from its folder."""
+        return self.path.parent / Path(file).expanduser()
 
 
 def shipped() -> dict[str, Path]:
@@ -97,23 +101,15 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.name} nests lists or tables too deeply.") from None
 
 
-def _check_keys(found: Mapping[str, Any], known: Any, where: str) -> None:
-    for key in found:
-        if key not in known:
-            raise InputError(f"{where} has the unknown key {key!r}. {suggestion(key, sorted(known))}")
-
-
-def _section(name: str, content: Any, file: str) -> dict[str, Any] | None:
+def _section(name: str, content: object, file: str) -> dict[str, Any] | None:
     if content is False and name in ("select", "sample", "map"):
         return None
     where = f"[{name}] of {file}"
     if not isinstance(content, dict):
         raise InputError(f"{name!r} in {file} must be a section, begun by a line [{name}].")
     for key in content.keys() & signature(Model).parameters.keys() - _SECTIONS[name].keys():
-        raise InputError(
-            f"{where} has the key {key!r}, which describes the model. Move it above all sections."
-        )
-    _check_keys(content, _SECTIONS[name], where)
+        raise InputError(f"{where} has {key!r}, which describes the model. Move it above all sections.")
+    check_keys(content, sorted(_SECTIONS[name]), (), where)
     for key, value in content.items():
         kind = _SECTIONS[name][key]
         if not isinstance(value, kind):
@@ -123,9 +119,7 @@ def _section(name: str, content: Any, file: str) -> dict[str, Any] | None:
     files = content.get("rasters", [])
     for file_name in files.values() if isinstance(files, dict) else files:
         if not is_raster(file_name):
-            raise InputError(
-                f"rasters in {where} has {file_name!r}, but takes names of rasters, such as .tif or .asc."
-            )
+            raise InputError(f"rasters in {where} has {file_name!r}, but takes files such as .tif or .asc.")
     if not 0 < content.get("target_accept", 0.5) < 1:
         raise InputError(f"target_accept in {where} must lie between 0 and 1.")
     if len(content.keys() & {"file", "dataset", "spacing"}) > 1:

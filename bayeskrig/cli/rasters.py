@@ -29,12 +29,12 @@ type Rasters = Sequence[tuple[Path, str | None]]
 def listed(study: Study) -> Rasters:
     given = study.data.get("rasters", [])
     named = given.items() if isinstance(given, Mapping) else [(None, file) for file in given]
-    return [(study.path.parent / Path(file).expanduser(), name) for name, file in named]
+    return [(study.locate(file), name) for name, file in named]
 
 
 def map_raster(study: Study) -> Path | None:
     file = (study.map or {}).get("file")
-    return study.path.parent / Path(file).expanduser() if file and is_raster(file) else None
+    return study.locate(file) if file and is_raster(file) else None
 
 
 def with_covariates(study: Study, table: pd.DataFrame) -> tuple[Study, pd.DataFrame]:
@@ -72,17 +72,14 @@ def as_cells(table: pd.DataFrame, rasters: Rasters, model: Model, source: Path |
     """The places to predict at, with the rasters' bands. Of a `source` raster, only the cells with data."""
     if source is None:
         return with_bands(table, rasters, model.coords, model.crs)
-    columns, bands = (
-        bound_of(model).encoder.columns,
-        list(table.columns.drop(["x", "y", "row", "column"], "ignore")),
-    )
+    columns, bands = bound_of(model).encoder.columns, table.columns.difference(["x", "y", "row", "column"])
     with collected_warnings():  # Rasters that cover different areas are usual.
         table = with_bands(table, rasters, model.coords, model.crs or table.attrs.get("crs"))
     used = [header for name, header in find(columns, table.columns).items() if name not in model.responses]
     if not set(used) - {"x", "y"}:
         if len(columns) > len({*model.coords, *model.responses, model.time} - {None}):
             warn(f"the model uses none of the bands of {source.name}, which are {listing(bands)}.")
-        used = bands
+        used = list(bands)
     if (table := table.dropna(subset=used)).empty:
         raise InputError(f"no cell of {source.name} has a value of {listing(used)} at once.")
     return table

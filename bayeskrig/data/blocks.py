@@ -11,7 +11,7 @@ import xarray as xr
 from bayeskrig.core.arrays import Floats, Integers, group, unique_rows
 from bayeskrig.core.errors import InputError, warn
 from bayeskrig.data.cells import Grid
-from bayeskrig.data.columns import find, numbers, pick, rows
+from bayeskrig.data.columns import find, matrix, numbers, pick, rows
 from bayeskrig.data.coordinates import EARTH_RADIUS
 from bayeskrig.data.encoder import Encoder
 from bayeskrig.data.io.reading import as_grid
@@ -34,17 +34,21 @@ class Blocks:
 
     @classmethod
     def of(cls, encoder: Encoder, targets: Targets, new: Any, by: Any, weights: Any) -> Self:
-        read, layout = _Reader(encoder, targets, as_grid(new)), targets.layout
+        read, layout = _NewRows(encoder, targets, as_grid(new)), targets.layout
         weights, names = read.weights(weights), read.names(by)
         labels, each = read.inside(by) if hasattr(by, "geometry") else read.groups(by, names)
         each = [entries[weights[entries] > 0] for entries in each]
-        _check_filled(labels, each)
+        empty = [label for label, entries in zip(labels, each, strict=True) if not len(entries)]
+        if len(empty) == len(labels):
+            raise InputError(
+                "no usable point of the new data lies in any block. Check `by`, its coordinates, and any "
+                "weights."
+            )
+        if empty:
+            warn(f"{len(empty)} blocks, the first being {empty[0]!s}, hold no usable point, so they get NaN.")
         # The time and the response are not averaged over, if they are dimensions.
-        kept = {
-            dim: layout.coords[dim]
-            for dim in (encoder.time, "response")
-            if dim in layout.sizes and dim in layout.coords and dim not in names
-        }
+        dims = layout.sizes.keys() & layout.coords.keys() - {*names}
+        kept = {dim: layout.coords[dim] for dim in (encoder.time, "response") if dim in dims}
         place, inner = targets.points.response, prod(map(len, kept.values()))
         if encoder.time in kept:
             place = place + read.time_position() * len(encoder.responses)
@@ -65,27 +69,14 @@ class Blocks:
         values, labels = np.full((len(fields), prod(self.shape)), np.nan), self.axes["block"]
         values[:, list(self.members)] = list(fields.values())
         each = zip(fields, values.reshape(-1, *self.shape), strict=True)
-        found = xr.Dataset(
-            {name: (tuple(self.axes), x) for name, x in each}, self.axes | {"block": range(len(labels))}
-        )
+        found = xr.Dataset({name: (tuple(self.axes), x) for name, x in each})
         several = isinstance(labels, pd.MultiIndex)
-        return found.drop_vars("block").assign_coords(
-            xr.Coordinates.from_pandas_multiindex(labels, "block") if several else {"block": labels}
-        )
-
-
-def _check_filled(labels: Any, members: list[Integers]) -> None:
-    empty = [label for label, entries in zip(labels, members, strict=True) if not len(entries)]
-    if len(empty) == len(labels):
-        raise InputError(
-            "no usable point of the new data lies in any block. Check `by`, its coordinates, and any weights."
-        )
-    if empty:
-        warn(f"{len(empty)} blocks, the first being {empty[0]!s}, hold no usable point, so they get NaN.")
+        block = xr.Coordinates.from_pandas_multiindex(labels, "block") if several else {"block": labels}
+        return found.assign_coords({k: x for k, x in self.axes.items() if k != "block"}).assign_coords(block)
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
+class _NewRows:
     """Reads `by` and `weights` against the new data, which may have come as a `grid`."""
 
     encoder: Encoder
@@ -101,9 +92,8 @@ class _Reader:
 
     def time_position(self) -> Integers:
         sizes = self.targets.layout.sizes
-        return np.unravel_index(self.targets.cell, tuple(sizes.values()))[
-            list(sizes).index(self.encoder.time)
-        ]
+        position = np.unravel_index(self.targets.cell, tuple(sizes.values()))
+        return position[list(sizes).index(self.encoder.time)]
 
     def column(self, given: Any, argument: str) -> pd.Series:
         """A value for each new row, from a column's name or an array."""
@@ -112,10 +102,8 @@ class _Reader:
             return pick(table, [given])[given]
         try:
             if isinstance(given, str | xr.DataArray) and self.grid is not None:
-                array = (
-                    self.grid[given] if isinstance(given, str) else xr.align(self.grid, given, join="left")[1]
-                )
-                given = array.variable.set_dims(sizes).transpose(*sizes).values
+                array = self.grid[given] if isinstance(given, str) else given
+                given = xr.align(self.grid, array, join="left")[1].variable.set_dims(sizes).values
             if np.shape(given) not in ((len(table),), tuple(sizes.values())):
                 raise ValueError
         except ValueError:
@@ -147,11 +135,7 @@ class _Reader:
     def _codes(self, given: Any) -> tuple[Integers, Any]:
         """Each entry's number among the sorted labels, and those."""
         targets, time = self.targets, self.encoder.time
-        if (
-            isinstance(given, str)
-            and given == time
-            and time in targets.layout.sizes.keys() - self.sizes.keys()
-        ):
+        if isinstance(given, str) and given == time and time in targets.layout.sizes.keys() - self.sizes:
             return self.time_position(), targets.layout.coords[time]
         codes, levels = pd.factorize(self.column(given, "by"), sort=True)
         return codes[targets.source], levels
@@ -166,9 +150,8 @@ class _Reader:
             raise InputError(
                 "polygons need two coordinates, but the model has one. Group by a column instead."
             )
-        return by.index.to_numpy(), [
-            np.flatnonzero(shapely.intersects_xy(x, *coords[:, :2].T)) for x in polygons
-        ]
+        x, y = coords[:, :2].T
+        return by.index.to_numpy(), [np.flatnonzero(shapely.intersects_xy(one, x, y)) for one in polygons]
 
     def weights(self, given: Any) -> Floats:
         """That of each entry."""
@@ -186,7 +169,7 @@ class _Reader:
 
     def _areas(self) -> Floats:
         """Each new row's area in km² if they are the cells of a grid, and otherwise ones."""
-        degrees = np.column_stack([numbers(self.targets.table[name]) for name in self.encoder.coords[:2]])
+        degrees = matrix(self.targets.table, self.encoder.coords[:2])
         known, areas = np.isfinite(degrees).all(axis=1), np.ones(len(degrees))
         (east, x), (north, y) = (np.unique(axis, return_inverse=True) for axis in degrees[known].round(7).T)
         count, dims = len(unique_rows(x, y)[0]), tuple(dim for dim in self.sizes if dim != self.encoder.time)
@@ -205,8 +188,5 @@ def _widths(centres: Floats) -> Floats:
     """Those of the cells along an axis. Gaps that are whole numbers of the least one are missing cells."""
     gaps = np.diff(centres)
     steps = gaps / gaps.min()
-    return (
-        np.full(len(centres), gaps.min())
-        if np.allclose(steps, steps.round(), 2e-3, 0)
-        else np.gradient(centres)
-    )
+    regular = np.allclose(steps, steps.round(), 2e-3, 0)
+    return np.full(len(centres), gaps.min()) if regular else np.gradient(centres)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import cftime
@@ -20,7 +21,7 @@ _MONTHS_IN = {"month": 1, "mon": 1, "year": 12, "yr": 12}
 _DAYS_IN = {"week": 7, "common_year": 365, "leap_year": 366, "julian_year": 365.25}
 
 
-def calendar_of(values: Any) -> str | None:
+def calendar_of(values: pd.Index | pd.Series | np.ndarray) -> str | None:
     """The calendar of an index, column or array of cftime dates, and None for anything else."""
     if values.dtype != object:
         return None
@@ -61,7 +62,7 @@ def _fields(value: Any) -> list[int]:
     return [*whole, round(1e6 * float(fraction or 0))]
 
 
-def days_since(dates: pd.Index, origin: Any) -> Floats:
+def days_since(dates: pd.Index, origin: cftime.datetime) -> Floats:
     return np.array([(date - origin).total_seconds() / 86_400 for date in dates])
 
 
@@ -74,29 +75,28 @@ def decode(numbers: Floats, units: str, calendar: str) -> np.ndarray:
     unit, calendar = unit.lower(), "standard" if calendar in ("utc", "tai") else calendar
     origin = re.sub(r"^(-?\d+)(-\d+)?$", lambda parts: f"{parts[1]}{parts[2] or '-1'}-1", origin)
     # The year 0 of climatologies does not exist in every calendar.
-    options: dict[str, Any] = {
-        "calendar": calendar,
-        "has_year_zero": True if re.match("0+-", origin) else None,
-    }
+    year_zero = True if re.match("0+-", origin) else None
+    as_dates = partial(cftime.num2date, calendar=calendar, has_year_zero=year_zero)
     known = np.isfinite(numbers)
+    found: Any
     distinct, which = np.unique(numbers[known], return_inverse=True)
     if (singular := unit.removesuffix("s")) in _MONTHS_IN:
-        start = cftime.num2date(0, f"days since {origin}", **options)
+        start = as_dates(0, f"days since {origin}")
         found = [_after_months(start, count) for count in distinct * _MONTHS_IN[singular]]
     elif singular in _DAYS_IN:
-        found = cftime.num2date(distinct * _DAYS_IN[singular], f"days since {origin}", **options)
+        found = as_dates(distinct * _DAYS_IN[singular], f"days since {origin}")
     else:
-        found = cftime.num2date(distinct, f"{unit} since {origin}", **options)
+        found = as_dates(distinct, f"{unit} since {origin}")
     values = (usual(pd.Index(found, dtype=object)) if len(found) else timestamps([])).to_numpy()
     dates = np.full(numbers.shape, None, values.dtype)
     dates[known] = values[which]
     return dates
 
 
-def _after_months(start: Any, count: float) -> Any:
+def _after_months(start: cftime.datetime, count: float) -> cftime.datetime:
     """A fraction is a share of that month. The 31st of a shorter month is its last day."""
 
-    def whole(months: int) -> Any:
+    def whole(months: int) -> cftime.datetime:
         years, month = divmod(start.month - 1 + months, 12)
         first = start.replace(year=start.year + years, month=month + 1, day=1)
         return first.replace(day=min(start.day, first.daysinmonth))

@@ -64,11 +64,8 @@ def _unpack(name: Hashable, variable: xr.Variable, extra: Collection[float], is_
         return variable
     listed = np.array([as_stored(code, stored) for code in (*codes, *extra)])
     absent = np.isin(variable.data, listed) | np.isin(variable.data.astype(_signed(stored, attrs)), listed)
-    packing = {
-        key: attrs[key]
-        for key in _PACKING
-        if key in attrs and (key == "_Unsigned" or (scale, offset) != (1, 0))
-    }
+    applied = _PACKING if (scale, offset) != (1, 0) else ("_Unsigned",)
+    packing = {key: attrs[key] for key in applied if key in attrs}
     values = _decoded(xr.Variable(variable.dims, variable.data, packing)).data
     if limited:
         absent = absent | _invalid(name, variable, values, absent)
@@ -145,14 +142,10 @@ def with_dates(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         units = str(variable.attrs.get("units", ""))
         calendar = str(variable.attrs.get("calendar", "standard")).strip().lower()
+        counted = variable.ndim and variable.dtype.kind in "iuf" and " since " in units.lower()
         if "timedelta64" in str(variable.attrs.get("dtype")):
             changed[name] = _decoded(variable)
-        elif (
-            " since " in units.lower()
-            and variable.ndim
-            and variable.dtype.kind in "iuf"
-            and calendar != "none"
-        ):
+        elif counted and calendar != "none":
             changed[name] = _dates(name, variable, units, calendar)
     return _replaced(dataset, changed)
 
@@ -167,9 +160,8 @@ def _dates(name: Hashable, variable: xr.Variable, units: str, calendar: str) -> 
     numbers = _unpack(name, variable, _default_fill(variable), is_axis=True).values.astype(float)
     try:
         with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
-            return xr.Variable(
-                variable.dims, calendars.decode(numbers, units, calendar), None, {"units": units}
-            )
+            dates = calendars.decode(numbers, units, calendar)
+        return xr.Variable(variable.dims, dates, encoding={"units": units})
     except (ValueError, OverflowError, TypeError) as error:
         reason = str(error).partition("\n")[0]
     warn(f"{name!r} was kept as numbers, since {units!r} in the calendar {calendar!r} is no date: {reason}.")
@@ -186,9 +178,7 @@ def grid_mappings(dataset: xr.Dataset) -> list[Hashable]:
 def _referred(dataset: xr.Dataset) -> dict[Any, set[str]]:
     """The grid mappings that the data name, with coordinates in the form "osgb: x y wgs84: lat lon"."""
     links = (str((v.encoding | v.attrs).get("grid_mapping", "")) for v in dataset.variables.values())
-    entries = [
-        part.partition(":") for link in links for part in re.split(r"\s+(?=[^\s:]+\s*:)", link.strip())
-    ]
+    entries = [x.partition(":") for link in links for x in re.split(r"\s+(?=[^\s:]+\s*:)", link.strip())]
     return {name.strip(): set(coords.split()) for name, _, coords in entries if name}
 
 
@@ -219,7 +209,8 @@ def georeference(dataset: xr.Dataset) -> dict[str, Any]:
     if crs and axes:
         crs = in_units(crs, [str(dataset.variables[name].attrs.get("units", "")).strip() for name in axes])
     if crs and axes == degrees:
-        crs = as_text(crs, geodetic=bool(degrees) and _within_degrees(dataset, degrees))
+        # Reprojecting can leave an axis with the attributes of a latitude.
+        crs = as_text(crs, geodetic=bool(degrees) and not (abs(dataset.variables[degrees[1]]) > 90).any())
     found = {"crs": crs, "coords": axes if crs or "coords" in dataset.attrs else None, "degrees": degrees}
     return {key: value for key, value in (found | {"degrees_crs": own}).items() if value}
 
@@ -231,11 +222,6 @@ def _mapped(dataset: xr.Dataset, name: Hashable, axes: list[str]) -> str | None:
     except InputError as error:
         warn(f"the grid mapping {name!r} was ignored, since {error}. Give the model its crs=.")
         return None
-
-
-def _within_degrees(dataset: xr.Dataset, names: list[str]) -> bool:
-    """Reprojecting can leave an axis with the attributes of a latitude."""
-    return not (abs(dataset.variables[names[1]]) > 90).any()
 
 
 def _axes(dataset: xr.Dataset) -> list[str]:

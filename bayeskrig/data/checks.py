@@ -1,7 +1,6 @@
 """Reading the model's columns from observed rows, and refusing what cannot be fitted."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ MIN_SITES = 3
 _RESERVED = {"point", "response", "draw", "mean", "median", "sd", "lower", "upper"}
 
 
-def column_names(names: Any, role: str) -> tuple[str, ...]:
+def column_names(names: object, role: str) -> tuple[str, ...]:
     if names is None:
         return ()
     found = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
@@ -30,7 +29,7 @@ def column_names(names: Any, role: str) -> tuple[str, ...]:
     return tuple(map(str, found))
 
 
-def check_roles(coords: tuple[str, ...], time: Any, sd: tuple[str, ...], responses: list[str]) -> None:
+def check_roles(coords: tuple[str, ...], time: str | None, sd: tuple[str, ...], responses: list[str]) -> None:
     if not 1 <= len(coords) <= 3 or len(set(coords)) < len(coords):
         raise InputError(f"coords takes one to three different columns, not {coords}.")
     if time is not None and (not isinstance(time, str) or time in coords):
@@ -83,12 +82,11 @@ def read_response(column: pd.Series, scale: Transform) -> Floats:
         )
     values = scale.forward(raw)
     if (bad := ~np.isfinite(values)).any():
-        way = "log1p or sqrt, which allow zeros" if (raw >= 0).all() else "no transform for negative values"
+        zeros = (raw >= 0).all()
+        way = "log1p or sqrt, which allow zeros" if zeros else "no transform for negative values"
         raise InputError(
             f"column {column.name!r} holds {raw[bad][0]} in {rows(column, bad)}, which has no {scale.name}. "
-            f"Use {way}, or empty the cells if they mark missing values."
-            + f" {FOR_ZEROS}"
-            * bool((raw >= 0).all())
+            f"Use {way}, or empty the cells if they mark missing values.{f' {FOR_ZEROS}' if zeros else ''}"
         )
     return values
 

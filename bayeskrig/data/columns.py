@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,8 @@ def listing(items: Iterable[Any], limit: int = 5) -> str:
 
 def suggestion(name: str, known: Iterable[Any]) -> str:
     """A sentence with the known name nearest to a mistyped one or, failing that, the choices."""
-    names = {_plain(other): str(other) for other in known}
-    if nearest := difflib.get_close_matches(_plain(name), names, n=1):
+    names = {plain_name(other): str(other) for other in known}
+    if nearest := difflib.get_close_matches(plain_name(name), names, n=1):
         return f"Did you mean {names[nearest[0]]!r}?"
     return f"The choices are {listing(names.values(), 20)}." if names else "There are none."
 
@@ -39,7 +39,8 @@ def rows(where: pd.Series | pd.DataFrame, chosen: Mask) -> str:
     return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
 
 
-def _plain(name: Any) -> str:
+def plain_name(name: object) -> str:
+    """Without the differences of case and spacing by which names are not told apart."""
     return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
@@ -49,7 +50,7 @@ def find(names: Collection[str], available: Iterable[Any]) -> dict[str, Any]:
     found = {}
     for name in names:
         matches = [header for header in headers if header == name]
-        matches = matches or [h for h in headers if h not in names and _plain(h) == _plain(name)]
+        matches = matches or [h for h in headers if h not in names and plain_name(h) == plain_name(name)]
         if len(matches) > 1:
             raise InputError(f"several columns could be {name!r}: {listing(matches)}. Rename all but one.")
         if matches:
@@ -88,6 +89,11 @@ def numbers(column: pd.Series) -> Floats:
     return values
 
 
+def matrix(table: pd.DataFrame, names: Iterable[Hashable]) -> Floats:
+    """The `numbers` of these columns, side by side."""
+    return np.column_stack([numbers(table[name]) for name in names])
+
+
 def stray_hint(stray: pd.Series, column: pd.Series) -> str:
     """A sentence for an error about a column's cells that are no numbers, if they look like anything else."""
     text = stray.astype(str).str.strip()
@@ -100,7 +106,7 @@ def stray_hint(stray: pd.Series, column: pd.Series) -> str:
     return " If that row holds units, delete it." * stray.index.equals(column.index[:1])
 
 
-def check_read(table: pd.DataFrame, header: Any) -> None:
+def check_read(table: pd.DataFrame, header: Hashable) -> None:
     """Raise the error that reading a file has kept for this column, unless it was mended since."""
     if header in table.attrs.get("unread", ()) and table[header].dtype == "str":
         raise InputError(table.attrs["unread"][header])

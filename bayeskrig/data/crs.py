@@ -92,9 +92,7 @@ def in_units(crs: str, units: Sequence[str]) -> str:
     steps = system.coordinate_operation.params if system.coordinate_operation else []
     height = next((float(step.value) for step in steps if step.name.lower() == "satellite height"), None)
     # Reprojecting can leave an axis with the unit of a latitude, or of the projection before.
-    stated = [
-        x for x in units if x not in ("", "1", "unknown") and (height or not x.lower().startswith("deg"))
-    ]
+    stated = [x for x in units if x not in ("", "1", "unknown") and (height or x[:3].lower() != "deg")]
     sizes = {_metres(x, height) for x in stated}
     if not stated or not (system.is_projected or (system.is_geographic and None in sizes)):
         return crs

@@ -69,9 +69,8 @@ class DesignMatrix:
     def not_finite(self, matrix: Floats, encoded: Sequence[Floats] = ()) -> dict[str, Mask]:
         """The columns of X and the encoded effects that are not finite everywhere, with the rows at fault."""
         found = dict(zip(self.names, ~np.isfinite(matrix).T, strict=True))
-        found |= {
-            x.name: ~np.isfinite(own).all(axis=1) for x, own in zip(self.effects, encoded, strict=False)
-        }
+        for effect, own in zip(self.effects, encoded, strict=False):
+            found[effect.name] = ~np.isfinite(own).all(axis=1)
         return {name: bad for name, bad in found.items() if bad.any()}
 
     def check_finite(self, matrix: Floats, table: pd.DataFrame, encoded: Sequence[Floats] = ()) -> None:

@@ -12,7 +12,7 @@ from bayeskrig.core.arrays import Floats, Integers, Observations, Points
 from bayeskrig.core.errors import InputError
 from bayeskrig.data import checks, known, labels
 from bayeskrig.data.cells import Grid, has_coincident_cells, repeated_cells
-from bayeskrig.data.columns import find, listing, numbers, pick
+from bayeskrig.data.columns import Mask, find, listing, numbers, pick
 from bayeskrig.data.coordinates import Chart, read_crs
 from bayeskrig.data.design import DesignMatrix
 from bayeskrig.data.effects import Grouping, Smooth
@@ -100,11 +100,8 @@ class Encoder:
         texts = (formula,) if isinstance(formula, str) else tuple(formula)
         times = labels.distinct(kept[time]) if time else None
         each = tuple(regressions), tuple(transforms)
-        extra: Any = {
-            "regions": regions,
-            "coincident": chart.geographic and has_coincident_cells(kept, coords),
-        }
-        return cls(texts, *each, coords, crs, chart, time, times, covariates, sd, **extra)
+        encoder = cls(texts, *each, coords, crs, chart, time, times, covariates, sd, regions=regions)
+        return replace(encoder, coincident=chart.geographic and has_coincident_cells(kept, coords))
 
     @property
     def responses(self) -> tuple[str, ...]:
@@ -150,10 +147,12 @@ class Encoder:
 
     def units_on(self, scale: str) -> dict[str, str]:
         """The attribute for values on this scale, if the responses have the same units there."""
-        plain = scale == "data" or (
-            scale == "model" and all(one.name == "identity" for one in self.transforms)
-        )
+        plain = scale == "data" or (scale == "model" and not self.transformed)
         return {"units": self.units[0]} if plain and len(set(self.units)) == 1 and self.units[0] else {}
+
+    @property
+    def transformed(self) -> bool:
+        return any(one.name != "identity" for one in self.transforms)
 
     @property
     def geographic(self) -> bool:
@@ -173,6 +172,11 @@ class Encoder:
     def region_columns(self) -> tuple[str, ...]:
         return tuple(one.column for one in self.regions)
 
+    @property
+    def categorical(self) -> set[str]:
+        """The columns that are read as labels."""
+        return {*self.region_columns, *(name for one in self.regressions for name in one.categorical)}
+
     def region_numbers(self, table: pd.DataFrame) -> dict[str, Floats]:
         """They are among the `covariates` of points."""
         return {one.key: one.numbers(table) for one in self.regions}
@@ -183,10 +187,10 @@ class Encoder:
         found = find(self.columns, table.columns)
         if any(name in found for name in self.responses):
             regressors = {name for one in self.regressions for name in one.formula.columns}
-            absent = [name for name in self.responses if name not in found and name not in regressors]
-            absent += [c for one in self.parsed if one.response in absent for c in known.columns(one)]
-            absent = [name for name in absent if name not in found and name not in regressors]
-            table = table.assign(**dict.fromkeys(absent, np.nan))
+            needed = found.keys() | regressors
+            absent = (one for one in self.parsed if one.response not in needed)
+            names = (x for one in absent for x in (one.response, *known.columns(one)) if x not in needed)
+            table = table.assign(**dict.fromkeys(names, np.nan))
         return pd.DataFrame(pick(table, [*self.columns, *[POLYGON] * (POLYGON in table)]))
 
     def with_times(self, table: pd.DataFrame) -> Self:
@@ -236,8 +240,8 @@ class Encoder:
         located = position.take(site, axis=0)
         places = sites.take(site, axis=0), located, located if plane is position else plane.take(site, axis=0)
         clock, effects = self.read_clock(times, time), self.spread_effects([*chain(*encoded)], response)
-        own: Any = {"effects": effects, "nodes": None if nodes is None else nodes[entry]}
-        points = Points(*places, response, time, covariates, clock, offset, trials, **own)
+        arrays, nodes = (*places, response, time), None if nodes is None else nodes[entry]
+        points = Points(*arrays, covariates, clock, offset, trials, effects=effects, nodes=nodes)
         design = side_by_side(list(blocks), response)
         return Observations(points, np.concatenate(values), design, site, row, sd, side=side)
 
@@ -271,12 +275,10 @@ def _joined(parts: Sequence[Floats | None], values: Sequence[Floats]) -> Floats 
     """The responses' arrays end to end, with zeros for a response that has none. None if none has."""
     if all(part is None for part in parts):
         return None
-    return np.concatenate(
-        [0 * own if part is None else part for part, own in zip(parts, values, strict=True)]
-    )
+    return np.concatenate([0 * own if x is None else x for x, own in zip(parts, values, strict=True)])
 
 
-def _rows(table: Any, chosen: Any) -> Any:
+def _rows[T: (pd.DataFrame, pd.Series)](table: T, chosen: Mask) -> T:
     """The chosen rows of a table or a column, with no copy if they are all of them."""
     return table if chosen.all() else table[chosen]
 

@@ -52,16 +52,10 @@ def flatten(dataset: xr.Dataset, names: Collection[str] = ()) -> tuple[pd.DataFr
     variables, sizes = dataset.variables, table_sizes(dataset, names)
     cells = prod(sizes.values())
     width = len(sizes) + sum(set(variable.dims) <= set(sizes) for variable in dataset.data_vars.values())
-    require(
-        16.0 * cells * width, f"a table of {cells:,} cells", "Select a part, or predict on Dask's chunks."
-    )
-    columns = {
-        name: _column(variable, sizes)
-        for name, variable in variables.items()
-        if set(variable.dims) <= set(sizes) and name not in stacked_dims(dataset)
-    }
-    numbered = {dim: xr.Variable([dim], np.arange(n)) for dim, n in sizes.items() if dim not in variables}
-    columns |= {dim: _column(index, sizes) for dim, index in numbered.items()}
+    require(16 * cells * width, f"a table of {cells:,} cells", "Select a part, or predict on Dask's chunks.")
+    own = {name: x for name, x in variables.items() if name not in stacked_dims(dataset)}
+    own |= {dim: xr.Variable([dim], np.arange(n)) for dim, n in sizes.items() if dim not in variables}
+    columns = {name: _column(x, sizes) for name, x in own.items() if set(x.dims) <= set(sizes)}
     table = pd.DataFrame(columns, copy=False)
     table.attrs = cf.georeference(dataset)
     # Each dimension, with the variables that could stand for it in a model.
@@ -74,9 +68,8 @@ def flatten(dataset: xr.Dataset, names: Collection[str] = ()) -> tuple[pd.DataFr
 def require_model_of(data: object) -> None:
     """Refuse an array that a model could not hold, before any of it is read."""
     if isinstance(data, xr.Dataset | xr.DataArray):
-        cells = prod(
-            table_sizes(data.to_dataset(name="value") if isinstance(data, xr.DataArray) else data).values()
-        )
+        dataset = data.to_dataset(name="value") if isinstance(data, xr.DataArray) else data
+        cells = prod(table_sizes(dataset).values())
         require(_BYTES_A_CELL * cells, f"a model's table of {cells:,} cells", FIT_A_PART)
 
 

@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, QhullError
 from bayeskrig.core import memory
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError
-from bayeskrig.data.columns import numbers, pick
+from bayeskrig.data.columns import matrix, pick
 from bayeskrig.data.coordinates import check_degrees, read_crs, unwrapped
 from bayeskrig.data.crs import east_first, project, same
 from bayeskrig.data.io.reading import as_table, read_table
@@ -82,19 +82,16 @@ def grid(
     centres = _lattice(region.bounds, spacing)
     if geographic:
         centres = centres[(np.abs(centres[:, 1]) <= 90) & (centres[:, 0] < centres[0, 0] + 360 - 1e-9)]
-    gis = hasattr(polygon, "__geo_interface__")
-    result = pd.DataFrame(centres[region.contains(centres)], columns=east_first(names) if gis else names)[
-        names
-    ]
+    order = east_first(names) if hasattr(polygon, "__geo_interface__") else names
+    result = pd.DataFrame(centres[region.contains(centres)], columns=order)[names]
     if result.empty:
         raise InputError(f"no cell's centre lies in the region with spacing={spacing}. Give a smaller one.")
     result.attrs = {} if crs is None else {"crs": crs, "coords": east_first(names[:2])}
     return with_bounds(result)
 
 
-def _sites(table: Any, names: list[str], crs: str | None, geographic: bool) -> Floats:
-    table = pick(with_coordinates(table, names, crs), names)
-    sites = np.column_stack([numbers(table[name]) for name in names])
+def _sites(table: pd.DataFrame, names: list[str], crs: str | None, geographic: bool) -> Floats:
+    sites = matrix(table := pick(with_coordinates(table, names, crs), names), names)
     if geographic:
         check_degrees(sites, table, tuple(names), crs)
     sites = sites[np.isfinite(sites).all(axis=1)]
@@ -168,14 +165,10 @@ def _polygon(polygon: Any, crs: str | None, geographic: bool) -> _Region:
         raise InputError(f"the polygon reaches beyond what crs={crs!r} can show. Check its own CRS.")
     if geographic:
         poles = np.array([[0.0, -90.0], [0.0, 90.0]])
-        around = [
-            [(-180, latitude), (180, latitude)] for latitude in poles[contains(poles), 1] if west is None
-        ]
-        outline = (
-            np.vstack([outline, *around])
-            if around
-            else np.column_stack([unwrapped(outline[:, 0]), outline[:, 1]])
-        )
+        if west is None and len(inside := poles[contains(poles), 1]):
+            outline = np.vstack([outline, *([(-180, latitude), (180, latitude)] for latitude in inside)])
+        else:
+            outline = np.column_stack([unwrapped(outline[:, 0]), outline[:, 1]])
     return _Region(np.array([outline.min(axis=0), outline.max(axis=0)]), contains)
 
 
@@ -218,10 +211,8 @@ def _steps(extent: Floats, spacing: float | Sequence[float] | None) -> Floats:
     if spacing is None:
         steps = np.full(len(extent), _round_step(extent, _DEFAULT_CELLS))
         if len(extent) == 3 and (extent < 2 * steps).any():  # The depth is in another unit.
-            steps[:2], steps[2] = (
-                _round_step(extent[:2], _DEFAULT_CELLS / _LAYERS),
-                _round_step(extent[2:], _LAYERS),
-            )
+            steps[:2] = _round_step(extent[:2], _DEFAULT_CELLS / _LAYERS)
+            steps[2] = _round_step(extent[2:], _LAYERS)
         return steps
     steps = np.atleast_1d(spacing)
     numeric = steps.dtype.kind in "iuf" and steps.shape in ((1,), extent.shape)

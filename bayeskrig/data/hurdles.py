@@ -44,9 +44,8 @@ def all_parts(encoder: Encoder, data: Observations) -> Observations:
         return data
     points, design = both_parts(encoder, data.points, data.design)
     whole = data[sources(encoder, data.points.response)]
-    return replace(
-        whole, points=points, design=design, values=np.r_[data.values, whole.values[len(data) :] != 0]
-    )
+    values = np.r_[data.values, whole.values[len(data) :] != 0]
+    return replace(whole, points=points, design=design, values=values)
 
 
 def is_seen(encoder: Encoder, data: Observations) -> np.ndarray:

@@ -46,9 +46,8 @@ def warn_of_one_sided_levels(
         if formula.link != "identity":
             ends["zero"] = values == 0
         if formula.link not in ("identity", "log"):
-            ends["positive"] = values == (
-                data.points.trials[own] if formula.trials and data.points.trials is not None else 1
-            )
+            trials = data.points.trials[own] if formula.trials and data.points.trials is not None else 1
+            ends["positive"] = values == trials
         if formula.status and data.side is not None:
             ends = {"below its limit": data.side[own] < 0, "above its limit": data.side[own] > 0}
         part = pick(table, formula.columns)
@@ -93,8 +92,7 @@ def _is_flag(values: Any) -> bool:
 
 def warn_of_codes(encoder: Encoder, table: pd.DataFrame, names: Iterable[str] | None = None) -> None:
     """Likely codes for 'no data' in the model's columns, unless reading their file has shown them."""
-    factors = {*encoder.region_columns, *(name for one in encoder.regressions for name in one.categorical)}
-    names = [name for name in (encoder.columns if names is None else names) if name not in factors]
+    names = [x for x in (encoder.columns if names is None else names) if x not in encoder.categorical]
     for header in find(names, table.columns).values():
         if header not in table.attrs.get("doubted", ()):
             missing_codes.warn_of_codes(table[header])
@@ -113,9 +111,8 @@ def warn_of_spellings(encoder: Encoder) -> None:
     """Levels of a factor, and labels of times, that are probably one."""
     found = {one.formula.label(f): levels for one in encoder.regressions for f, levels in one.levels.items()}
     found |= {name: x.levels for name, (_, x) in encoder.effects.items() if isinstance(x, Grouping)}
-    for name, levels in (
-        found | ({} if encoder.times is None else {str(encoder.time): encoder.times})
-    ).items():
+    found |= {} if encoder.times is None else {str(encoder.time): encoder.times}
+    for name, levels in found.items():
         if groups := labels.spelt_alike(levels):
             shown = "; ".join(listing(group, 10) for group in groups[:10])
             warn(

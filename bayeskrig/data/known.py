@@ -92,10 +92,10 @@ def of_targets(
     for j, formula in enumerate(formulas):
         if (offset := _offset(formula, formula.offsets_of(observed), table)) is not None:
             offsets[:, j] = offset
-            _strike(usable[:, j], ~np.isfinite(offset), f"{_offset_label(formula)} is not finite", table)
+            strike(usable[:, j], ~np.isfinite(offset), f"{_offset_label(formula)} is not finite", table)
         if observed and (count := _trials(formula, table)) is not None:
             trials[:, j] = count
-            _strike(usable[:, j], _not_whole(count), "the trials are no whole number from 0 up", table)
+            strike(usable[:, j], _not_whole(count), "the trials are no whole number from 0 up", table)
     shifted, counted = any(f.offsets_of(observed) for f in formulas), any(f.trials for f in formulas)
     return offsets if shifted else None, trials if counted and observed else None
 
@@ -140,10 +140,8 @@ def _check_offset(formula: Formula, expression: str, table: pd.DataFrame, values
     if formula.link == "log" and offset.min() > 0 and counts.min() >= 0 and counts.any():
         plain, logged = (rel_entr(counts / counts.sum(), softmax(x)).sum() for x in (offset, np.log(offset)))
         if plain > 2 * logged or (offset.max() > 1 and np.allclose(offset, offset.round(1), 0, 1e-9)):
-            warn(
-                f"offset({label}), from {offset.min():g} to {offset.max():g}, looks like an exposure. "
-                + advice
-            )
+            low, high = offset.min(), offset.max()
+            warn(f"offset({label}), from {low:g} to {high:g}, looks like an exposure. {advice}")
 
 
 def check_uncensored(formulas: Sequence[Formula], table: pd.DataFrame) -> None:
@@ -159,7 +157,8 @@ def check_uncensored(formulas: Sequence[Formula], table: pd.DataFrame) -> None:
                 )
 
 
-def _strike(usable: Mask, bad: Mask, cause: str, table: pd.DataFrame) -> None:
+def strike(usable: Mask, bad: Mask, cause: str, table: pd.DataFrame) -> None:
+    """Mark the bad rows as not `usable`, in place, with a warning."""
     if (usable & bad).any():
         warn(f"{cause} in {rows(table, usable & bad)}, so they get NaN.")
         usable &= ~bad
@@ -174,9 +173,9 @@ def _offset(formula: Formula, offsets: Sequence[str], table: pd.DataFrame) -> Fl
 
 
 def _trials(formula: Formula, table: pd.DataFrame) -> Floats | None:
-    if formula.trials is None or formula.trials.isdigit():
-        return None if formula.trials is None else np.full(len(table), float(formula.trials))
-    return _evaluate(formula, formula.trials, table)
+    if (trials := formula.trials) is None:
+        return None
+    return np.full(len(table), float(trials)) if trials.isdigit() else _evaluate(formula, trials, table)
 
 
 def _evaluate(formula: Formula, expression: str, table: pd.DataFrame) -> Floats:

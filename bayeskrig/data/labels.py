@@ -89,7 +89,7 @@ def _dates(values: pd.Index) -> tuple[pd.DatetimeIndex, Any] | None:
     return None
 
 
-def _like(values: pd.Index, known: pd.Index, name: Any) -> pd.Index:
+def _like(values: pd.Index, known: pd.Index, name: object) -> pd.Index:
     """The values in the type of the known ones."""
     calendar, own = calendars.calendar_of(known), calendars.calendar_of(values)
     if (calendar and values.dtype.kind not in "biufm") or (own and known.dtype.kind == "M"):
@@ -100,7 +100,8 @@ def _like(values: pd.Index, known: pd.Index, name: Any) -> pd.Index:
     elif known.dtype.kind in "biuf" and values.dtype.kind not in "Mm":
         converted = pd.to_numeric(values, errors="coerce")
         if not converted.hasnans:
-            return _standard(converted).astype(bool) if _is_truth(converted, known) else _standard(converted)
+            truth = known.dtype.kind == "b" and converted.isin([0, 1]).all()
+            return converted.astype(bool) if truth else _standard(converted)
     elif known.dtype.kind == "M":
         if found := _dates(values):
             return zones.like(*found, known, name)
@@ -115,7 +116,7 @@ def _like(values: pd.Index, known: pd.Index, name: Any) -> pd.Index:
     )
 
 
-def _same_days(values: pd.Index, calendar: str | None, name: Any) -> pd.Index:
+def _same_days(values: pd.Index, calendar: str | None, name: object) -> pd.Index:
     """The dates in a model's calendar, or with none in the usual one."""
     if not calendars.calendar_of(values) and (found := _dates(values)):
         values = zones.in_utc(found[0])
@@ -126,10 +127,6 @@ def _same_days(values: pd.Index, calendar: str | None, name: Any) -> pd.Index:
             f"column {name!r} holds {listing(values, 3)}, and not all are dates in the calendar of the "
             f"fitted times, {calendar or 'standard'} ({error}). Leave the others out."
         ) from None
-
-
-def _is_truth(values: pd.Index, known: pd.Index) -> bool:
-    return known.dtype.kind == "b" and bool(values.isin([0, 1]).all())
 
 
 def _natural(text: str) -> tuple[list[Any], str]:

@@ -45,9 +45,7 @@ def likely_codes(values: Floats) -> list[float]:
     low, high = rest[0], rest[-1]
     reach = high - low
     lowest, highest = low - reach, max(high + reach, 100)
-    return [
-        code for code in distinct[customary].tolist() if code < 0 <= low or code < lowest or code > highest
-    ]
+    return [x for x in distinct[customary].tolist() if x < 0 <= low or not lowest <= x <= highest]
 
 
 def _is_customary(values: Floats) -> np.ndarray:

@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 
 from bayeskrig.core.arrays import Integers, Observations
 from bayeskrig.core.errors import warn
-from bayeskrig.data import calendars
 from bayeskrig.data.columns import find, listing
 from bayeskrig.data.encoder import Encoder
 from bayeskrig.data.times import Clock
@@ -27,15 +26,10 @@ def warn_of_repeats(encoder: Encoder, table: pd.DataFrame, data: Observations) -
     several, n_sites = len(encoder.responses) > 1, int(data.site.max()) + 1
     slot = data.points.time * len(encoder.responses) + data.points.response if several else data.points.time
     entries, cell = _repeated(slot, data.site, n_sites)
-    copies = (
-        found for j in range(len(encoder.responses)) for found in _copies(table, data, j, entries, cell)
-    )
-    found = [*_pooled(encoder, table, data.row[entries], cell)] or islice(copies, 1)
-    for message in (
-        *found,
-        *_split_sites(encoder, table, data, slot, n_sites),
-        *_split_times(encoder, table, data),
-    ):
+    copies = (x for j in range(len(encoder.responses)) for x in _copies(table, data, j, entries, cell))
+    found = [*_pooled(encoder, table, data.row[entries], cell)] or [*islice(copies, 1)]
+    found += [*_split_sites(encoder, table, data, slot, n_sites), *_split_times(encoder, table, data)]
+    for message in found:
         warn(message)
 
 
@@ -144,13 +138,11 @@ def _split_sites(
 def _split_times(encoder: Encoder, table: pd.DataFrame, data: Observations) -> Iterator[str]:
     """Times in tight clusters, far closer together than any one site is measured."""
     times, time = encoder.times, data.points.time
-    if times is None or not (times.dtype.kind in "iufMm" or calendars.calendar_of(times)):
+    if times is None or not Clock.suits(times) or time.max() >= len(times):  # Held-out rows may have others.
         return
     order = times.argsort()[:_TIMES]
     gaps = np.diff(clock := Clock(times.min())(times[order]))
-    if len(gaps) < 2 or gaps.min() > gaps.max() / 20:
-        return
-    if time.max() >= len(times):  # Held-out rows may have other times.
+    if gaps.min() > gaps.max() / 20:
         return
     busiest = np.flatnonzero(np.isin(order, time[data.site == _commonest(data.site)]))
     if len(busiest) < 2:

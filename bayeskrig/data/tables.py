@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError, warn
-from bayeskrig.data.columns import find, listing, numbers, rows
+from bayeskrig.data.columns import find, listing, matrix, numbers, rows
 from bayeskrig.data.coordinates import off_the_globe
 from bayeskrig.data.crs import as_text, describe, east_first, from_attribute, is_geographic, project, same
 
@@ -28,17 +28,13 @@ _ROUNDING = 1e-4
 
 def stated_crs(table: pd.DataFrame) -> Any:
     """The CRS that a table carries, whichever columns are in it."""
-    if (points := _geometry(table)) is not None:
+    if (points := geometry_of(table)) is not None:
         return points.crs
     if stated := from_attribute(table.attrs.get("crs")):
         return stated
     if "crs" in table.columns and pd.api.types.is_string_dtype(table["crs"]):
-        found = {
-            crs
-            for text in table["crs"].dropna().unique()[:10]
-            if ":" in text or "[" in text
-            if (crs := as_text(text))
-        }
+        texts = (text for text in table["crs"].dropna().unique()[:10] if ":" in text or "[" in text)
+        found = set(filter(None, map(as_text, texts)))
         if len(found) > 1:
             raise InputError(f"column 'crs' names several systems, {listing(sorted(found))}. Project to one.")
         return next(iter(found), None)
@@ -93,23 +89,19 @@ def crs_of(table: pd.DataFrame, coords: Sequence[str]) -> tuple[Any, list[Any]]:
     If it has no such columns, they are its own axes, or none if its geometry is to supply them.
     """
     headers = east_first(list(find(coords[:2], table.columns).values()))
-    crs, points, axes = stated_crs(table), _geometry(table), own_axes(table)
+    crs, points, axes = stated_crs(table), geometry_of(table), own_axes(table)
     if points is not None and not headers:
         return crs, []
     if len(coords) < 2 or len(headers := headers or axes) < 2 or crs is None:
         return None, headers
     if points is not None:
-        found = [pair for pair in (headers, headers[::-1]) if _on_geometry(_pair(table, pair), points)]
+        found = [pair for pair in (headers, headers[::-1]) if _on_geometry(matrix(table, pair), points)]
         return (crs, found[0]) if found else (None, headers)
     if set(headers) != set(axes) and set(headers) == set(table.attrs.get("degrees", ())):
         return table.attrs.get("degrees_crs") or as_text(crs, geodetic=True), table.attrs["degrees"]
     if axes and set(headers) != set(axes):
         return None, headers
-    return crs if _plausible(_pair(table, axes or headers), crs, table) else None, axes or headers
-
-
-def _pair(table: pd.DataFrame, headers: Sequence[Any]) -> Floats:
-    return np.column_stack([numbers(table[name]) for name in headers])
+    return crs if _plausible(matrix(table, axes or headers), crs, table) else None, axes or headers
 
 
 def _on_geometry(pair: Floats, geometry: Any) -> bool:
@@ -142,7 +134,7 @@ def with_coordinates(
     polygon and no coordinates gets its centroid, and the polygon in the column `POLYGON`.
     """
     table = _located(table, coords, crs) if coords else table
-    if (shapes := _geometry(table)) is None or not (found := find(coords[:2], table.columns)):
+    if (shapes := geometry_of(table)) is None or not (found := find(coords[:2], table.columns)):
         return table
     kinds = shapes.geom_type
     other = (kinds.notna() & (kinds != "Point") & table[[*found.values()]].isna().all(axis=1)).to_numpy()
@@ -161,22 +153,18 @@ def with_coordinates(
         raise InputError(f"the polygon is empty in {rows(table, bad)}, so it has no mean. Leave it out.")
     if (bad := other & ~shapely.is_valid(shapes)).any():
         reason = shapely.is_valid_reason(shapes[bad][0])
-        raise InputError(
-            f"the polygon is invalid in {rows(table, bad)}: {reason}. Mend it with make_valid()."
-        )
+        raise InputError(f"the polygon is invalid in {rows(table, bad)}: {reason}. Use make_valid() on it.")
     shapes = np.where(other, shapely.normalize(shapes), None)
-    centres = zip(east_first(coords), (shapely.get_x, shapely.get_y), strict=True)
-    placed = {
-        found[name]: np.where(other, axis(shapely.centroid(shapes)), numbers(table[found[name]]))
-        for name, axis in centres
-        if name in found
-    }
-    return table.assign(**placed, **{POLYGON: shapely.to_wkt(shapes, -1, output_dimension=2)})
+    table = table.assign(**{POLYGON: shapely.to_wkt(shapes, -1, output_dimension=2)})
+    for name, axis in zip(east_first(coords), (shapely.get_x, shapely.get_y), strict=True):
+        if name in found:
+            table[found[name]] = np.where(other, axis(shapely.centroid(shapes)), numbers(table[found[name]]))
+    return table
 
 
 def _located(table: pd.DataFrame, coords: Sequence[str], crs: str | None) -> pd.DataFrame:
     own, headers = crs_of(table, coords)
-    points, found = _geometry(table), find(coords[:2], table.columns)
+    points, found = geometry_of(table), find(coords[:2], table.columns)
     if points is not None and not found:
         return _from_points(table, points, coords, crs)
     moves = own is not None and crs is not None and not same(own, crs)
@@ -184,7 +172,7 @@ def _located(table: pd.DataFrame, coords: Sequence[str], crs: str | None) -> pd.
         _warn_of_other_place(table, headers, crs)
     if len(headers) < 2 or not (moves or (not found and len(coords) > 1)):
         return table
-    pair = project(_pair(table, headers), own, crs) if moves else _pair(table, headers)
+    pair = project(matrix(table, headers), own, crs) if moves else matrix(table, headers)
     names = headers if found else east_first(coords[:2])
     table = table.assign(**dict(zip(names, pair.T, strict=True)))
     if points is not None:
@@ -196,10 +184,10 @@ def _located(table: pd.DataFrame, coords: Sequence[str], crs: str | None) -> pd.
 
 def _warn_of_other_place(table: pd.DataFrame, headers: list[Any], crs: str) -> None:
     """The columns are taken to be in the model's CRS, which the table's own may confirm or contradict."""
-    stated, points = stated_crs(table), _geometry(table)
+    stated, points = stated_crs(table), geometry_of(table)
     if stated is None or same(stated, crs):
         return
-    if points is not None and _on_geometry(_pair(table, headers), points.to_crs(crs)):
+    if points is not None and _on_geometry(matrix(table, headers), points.to_crs(crs)):
         return
     if points is None and (axes := own_axes(table)) and set(axes) != set(headers):
         return
@@ -213,14 +201,15 @@ def _from_points(table: pd.DataFrame, points: Any, coords: Sequence[str], crs: s
     """A row of any other shape gets NaN."""
     if crs is not None and points.crs is not None:
         table = table.to_crs(crs)
-        points = _geometry(table)
+        points = geometry_of(table)
     points = points.where(points.geom_type == "Point")
     named = zip(east_first(coords), "xyz", strict=False)
     axes = {name: axis for name, axis in named if not find([name], table.columns)}
     return table.assign(**{name: getattr(points, axis).to_numpy() for name, axis in axes.items()})
 
 
-def _geometry(table: pd.DataFrame) -> Any:
+def geometry_of(table: pd.DataFrame) -> Any:
+    """A GeoDataFrame's active geometry, and None for any other table."""
     name = getattr(table, "active_geometry_name", None)
     return table[name] if isinstance(name, str) and name in table.columns else None
 

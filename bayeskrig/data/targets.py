@@ -1,7 +1,7 @@
 """Where to predict: labels taken off new data, and put back on the results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -14,7 +14,7 @@ from bayeskrig.core.errors import InputError, collected_warnings, warn
 from bayeskrig.core.memory import require
 from bayeskrig.data import cf, input_warnings, known, labels, zones
 from bayeskrig.data.checks import standard_deviations
-from bayeskrig.data.columns import Mask, find, listing, missing, numbers, pick, rows
+from bayeskrig.data.columns import Mask, find, listing, matrix, missing, numbers, pick, rows
 from bayeskrig.data.coordinates import off_the_globe
 from bayeskrig.data.crs import as_text, same
 from bayeskrig.data.encoder import Encoder, side_by_side
@@ -59,10 +59,8 @@ class Targets:
         return len(self.row)
 
     def __getitem__(self, index: Selection) -> "Targets":
-        each = (
-            None if x is None else x[index] for x in (self.design, self.sd, self.row, self.source, self.cell)
-        )
-        return Targets(self.points[index], *each, self.table, self.times, self.layout)  # type: ignore[arg-type, call-arg]
+        each = {name: getattr(self, name) for name in ("points", "design", "sd", "row", "source", "cell")}
+        return replace(self, **{name: x[index] for name, x in each.items() if x is not None})
 
     def label(self, values: Floats, dims: tuple[str, ...] = ()) -> xr.DataArray:
         """Values whose last axis runs over the entries, in the new data's shape; NaN at unusable rows."""
@@ -83,19 +81,26 @@ def encode_targets(
     names = [*shared, *(encoder.sd if need_sd else ())]
     names += [name for one in encoder.regressions if need_design for name in one.formula.columns]
     names += [name for one in encoder.parsed if need_design for name in one.known_columns(need_sd)]
-    table, used, layout = _unlabel(
-        encoder, new, [n for n in dict.fromkeys(names) if n != encoder.time], polygons
-    )
+    names = [name for name in dict.fromkeys(names) if name != encoder.time]
+    table, used, layout = _unlabel(encoder, new, names, polygons)
     repeats = len(used) // len(table)
 
     regions = encoder.region_numbers(used)
-    coords = np.column_stack([numbers(used[name]) for name in encoder.coords] or [*regions.values()])
-    located = _present(used, [*shared, *([encoder.time] if encoder.time else [])])
+    coords = matrix(used, encoder.coords) if encoder.coords else np.column_stack([*regions.values()])
+    located = np.ones(len(used), bool)
+    _strike_missing(located, used, [*shared, *([encoder.time] if encoder.time else [])])
     if encoder.coords:
         located[located] = _check_reach(encoder, coords[located], used[located])
-    time, times = _times(encoder, used)
+    time, times = encoder.match_times(used)
+    if times is not None and encoder.clock is None and len(unseen := times[~times.isin(encoder.times)]):
+        warn(
+            f"nothing was observed at {encoder.time} {listing(unseen, 3)}, so predictions there rest on the "
+            "regression and on what the model carries from one time to another."
+        )
     usable = np.repeat(located[:, None], len(encoder.responses), axis=1)
-    sd = _errors(encoder, used, usable) if need_sd and encoder.sd else None
+    errors = encoder.sd if need_sd else ()
+    for j, name in enumerate(errors):
+        _strike_missing(usable[:, j], used, [name])
     fixed = known.of_targets(encoder.parsed, used, usable, need_sd) if need_design else (None, None)
     design, effects = _design(encoder, used, usable) if need_design else (np.empty((usable.sum(), 0)), {})
 
@@ -107,11 +112,9 @@ def encode_targets(
     covariates |= {key: number[row] for key, number in regions.items()}
     clock = encoder.read_clock(times, time[row])
     offset, trials = (None if x is None else x[usable] for x in fixed)
-    places = coords, *encoder.chart.locate(coords)
-    points = Points(
-        *places, response, time[row], covariates, clock, offset, trials, effects=effects, nodes=nodes
-    )
-    sd = None if sd is None else sd[usable]
+    arrays = coords, *encoder.chart.locate(coords), response, time[row]
+    points = Points(*arrays, covariates, clock, offset, trials, effects=effects, nodes=nodes)
+    sd = np.column_stack([standard_deviations(used[name]) for name in errors])[usable] if errors else None
     return Targets(points, design, sd, row, row // repeats, cell, table, times, layout)
 
 
@@ -120,11 +123,11 @@ def _unlabel(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Layout]:
     """The new rows, their needed columns for each row and time, and the layout of the result."""
     time, grid = [encoder.time] if encoder.time else [], as_grid(new)
-    given, sizes = (
-        (as_table(new), {})
-        if grid is None
-        else flatten(grid, grid_inputs(grid, encoder.coords, names + time))
-    )
+    if grid is None:
+        given = as_table(new)
+        sizes: dict[Any, int] = {"point": len(given)}
+    else:
+        given, sizes = flatten(grid, _grid_inputs(grid, encoder.coords, names + time))
     given = with_degrees_placed(given, encoder.coords, encoder.crs)
     table = with_coordinates(given, encoder.coords, encoder.crs, polygons)
     timed = list(find(time, table.columns))
@@ -138,12 +141,8 @@ def _unlabel(
         coords = {k: v.variable for k, v in grid.coords.items() if set(v.dims) <= set(sizes)}
         for name, header in find([*place, *timed], grid.data_vars).items():
             coords[name] = grid[header].variable
-        place = {
-            str(name if name in coords else find([name], coords).get(name, name)): x
-            for name, x in place.items()
-        }
+        place = {str(find([name], coords).get(name, name)): x for name, x in place.items()}
     else:
-        sizes = {"point": len(used)}
         coords = {name: ("point", numbers(column)) for name, column in place.items()}
         coords |= {name: ("point", _times_given(encoder, used[name])) for name in timed if name != "point"}
     labelled, marks = by_region.labels(encoder, table, sizes)
@@ -161,7 +160,7 @@ def _unlabel(
     return table, used, Layout(sizes, coords, {key: value for key, value in attrs.items() if value})
 
 
-def grid_inputs(grid: xr.Dataset, coords: Sequence[str], names: Sequence[str]) -> list[str]:
+def _grid_inputs(grid: xr.Dataset, coords: Sequence[str], names: Sequence[str]) -> list[str]:
     """The names to read from a grid. Its own axes stand in for coordinates that it has under other names."""
     absent = len(coords) > 1 and not find(coords[:2], grid.variables)
     place = cf.georeference(grid) if absent else {}
@@ -193,25 +192,17 @@ def _near_longitudes(encoder: Encoder, used: pd.DataFrame) -> pd.DataFrame:
 
 def _times_given(encoder: Encoder, column: pd.Series) -> Any:
     """The labels as they came, except that dates get the zone in which they were read."""
-    if (
-        encoder.times is not None
-        and zones.is_local(encoder.times)
-        and getattr(column.dtype, "tz", None) is None
-    ):
+    zoned = isinstance(column.dtype, pd.DatetimeTZDtype)
+    if encoder.times is not None and zones.is_local(encoder.times) and not zoned:
         with collected_warnings():  # They come when the times are matched.
             codes, unseen = labels.match(column, encoder.times)
         return encoder.times.append(unseen).take(codes, fill_value=pd.NaT)
-    return pd.DatetimeIndex(column) if isinstance(column.dtype, pd.DatetimeTZDtype) else column.to_numpy()
+    return pd.DatetimeIndex(column) if zoned else column.to_numpy()
 
 
-def _present(table: pd.DataFrame, names: Any, among: Mask | None = None) -> Mask:
-    """The rows where none of the columns is missing, with a warning about the others."""
-    present = np.ones(len(table), bool) if among is None else among.copy()
+def _strike_missing(usable: Mask, table: pd.DataFrame, names: Sequence[str]) -> None:
     for name in names:
-        if (absent := present & missing(table[name])).any():
-            warn(f"column {name!r} is missing or infinite in {rows(table, absent)}, so they get NaN.")
-            present &= ~absent
-    return present
+        known.strike(usable, missing(table[name]), f"column {name!r} is missing or infinite", table)
 
 
 def _check_reach(encoder: Encoder, coords: Floats, table: pd.DataFrame) -> Mask:
@@ -229,29 +220,11 @@ def _check_reach(encoder: Encoder, coords: Floats, table: pd.DataFrame) -> Mask:
     return ~impossible
 
 
-def _times(encoder: Encoder, table: pd.DataFrame) -> tuple[Integers, pd.Index | None]:
-    codes, times = encoder.match_times(table)
-    unseen = () if times is None or encoder.times is None else times[len(encoder.times) :]
-    if len(unseen) and encoder.clock is None:
-        warn(
-            f"nothing was observed at {encoder.time} {listing(unseen, 3)}, so predictions there rest on the "
-            "regression and on what the model carries from one time to another."
-        )
-    return codes, times
-
-
-def _errors(encoder: Encoder, table: pd.DataFrame, usable: Mask) -> Floats:
-    """Known errors by row and response. Entries without one are struck from `usable`."""
-    for j, name in enumerate(encoder.sd):
-        usable[:, j] = _present(table, [name], usable[:, j])
-    return np.column_stack([standard_deviations(table[name]) for name in encoder.sd])
-
-
 def _design(encoder: Encoder, table: pd.DataFrame, usable: Mask) -> tuple[Floats, dict[str, Floats]]:
     """X and the effects. Entries whose covariates are missing or not finite are struck from `usable`."""
     blocks, effects = [], list[Floats]()
     for j, regression in enumerate(encoder.regressions):
-        usable[:, j] = _present(table, regression.formula.columns, usable[:, j])
+        _strike_missing(usable[:, j], table, regression.formula.columns)
         chosen = table[usable[:, j]]
         block, encoded = regression.matrix(chosen), regression.encode_effects(chosen)
         if faults := regression.not_finite(block, encoded):

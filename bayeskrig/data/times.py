@@ -1,6 +1,7 @@
 """Times as numbers, for terms that carry something from one time to the next."""
 
 from dataclasses import dataclass, replace
+from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -82,18 +83,13 @@ def with_absent_steps(times: pd.Index) -> pd.Index:
     if times.dtype.kind == "M" and (clock.day or clock.step % 1 == 0):
         # Days and months follow the wall clock.
         unit, end = "months" if clock.day else "days", {"day": 31} if times.is_month_end.all() else {}
-        added = [
-            time + pd.DateOffset(**{unit: round(x)} | end)
-            for time, x in zip(times[before], ahead, strict=True)
-        ]
+        added = [*map(add, times[before], (pd.DateOffset(**{unit: round(x)} | end) for x in ahead))]
     elif times.dtype.kind in "iuf":
         added = (times[before] + ahead).astype(times.dtype)
+    elif clock.day:
+        added = []
     else:
-        added = (
-            []
-            if clock.day
-            else np.array(times[before], object) + pd.to_timedelta(ahead, "D").round("ms").to_pytimedelta()
-        )
+        added = np.array(times[before], object) + pd.to_timedelta(ahead, "D").round("ms").to_pytimedelta()
     return times.append(pd.Index(added, dtype=times.dtype)).sort_values()
 
 

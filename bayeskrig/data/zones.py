@@ -1,7 +1,6 @@
 """Time zones: finding a column's, and reading a time that has none beside times that have one."""
 
 from datetime import UTC, tzinfo
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,7 @@ def name_of(zone: tzinfo) -> str:
         return "UTC"
 
 
-def is_local(times: Any) -> bool:
+def is_local(times: pd.Index) -> bool:
     """Whether they have a zone whose clocks differ from UTC's in some season."""
     zone = getattr(times.dtype, "tz", None)
     return zone is not None and any(pd.Timestamp(2020, month, 1, tz=zone).utcoffset() for month in (1, 7))
@@ -50,12 +49,12 @@ def in_utc(times: pd.Index) -> pd.Index:
     return times if getattr(times, "tz", None) is None else times.tz_convert(None)
 
 
-def as_labels(times: pd.Index) -> Any:
+def as_labels(times: pd.Index) -> pd.Index | np.ndarray:
     """Times for a result's coordinate. Local ones keep their zone, so that they mean the same again."""
     return times if is_local(times) else in_utc(times).to_numpy()
 
 
-def like(dates: pd.DatetimeIndex, zoned: Mask, known: pd.DatetimeIndex, name: Any) -> pd.DatetimeIndex:
+def like(dates: pd.DatetimeIndex, zoned: Mask, known: pd.DatetimeIndex, name: object) -> pd.DatetimeIndex:
     """The result of `read_dates` in the zone of the known times, which also serves those that state none."""
     if known.tz is None:
         if is_local(dates):

@@ -19,43 +19,34 @@ if TYPE_CHECKING:
 _MOST_NAMED, _MOST_OUTLINED = 60, 2000
 
 
-def check_one_each(values: xr.DataArray, attrs: dict[Any, Any]) -> None:
+def check_one_each(values: xr.DataArray, region: xr.DataArray) -> None:
     """Refuse values that would paint over each other."""
-    region = values[attrs["region"]]
-    for name in (*(dim for dim in values.dims if dim not in region.dims), attrs.get("time")):
-        if (name in values.dims or name in values.coords) and len(np.unique(values[name])) > 1:
-            way = f".sel({name}=...)" if name in values.dims else f"rows of one {name} in the new data"
-            raise InputError(f"the values vary over {name!r}, but a map shows one. Choose it with {way}.")
-    if GEOMETRY in values.coords:
-        columns = {"region": region, GEOMETRY: values[GEOMETRY], "value": values}
-        table = pd.DataFrame({name: _flat(one, values) for name, one in columns.items()}).dropna()
-        table = table[table[GEOMETRY] != ""].drop_duplicates([GEOMETRY, "value"])
-        for label in table["region"][table[GEOMETRY].duplicated()][:1]:
-            raise InputError(f"the region {label!r} has several values, but a map shows one. Choose its row.")
+    columns = {"region": region, GEOMETRY: values[GEOMETRY], "value": values}
+    table = pd.DataFrame({name: flat(one, values) for name, one in columns.items()}).dropna()
+    table = table[table[GEOMETRY] != ""].drop_duplicates([GEOMETRY, "value"])
+    for label in table["region"][table[GEOMETRY].duplicated()][:1]:
+        raise InputError(f"the region {label!r} has several values, but a map shows one. Choose its row.")
 
 
-def _flat(part: xr.DataArray, values: xr.DataArray) -> Any:
+def flat(part: xr.DataArray, values: xr.DataArray) -> np.ndarray:
+    """A coordinate's entry for each of the values, in their order."""
     return part.variable.set_dims(dict(values.sizes)).values.ravel()
 
 
 def choropleth(ax: "Axes", values: xr.DataArray, crs: Any, **style: Any) -> Any:
     """Fill each polygon with its value's colour, and grey if it has none. Returns the collection."""
-    from matplotlib import colormaps
+    from matplotlib import cbook, colormaps
     from matplotlib.collections import PathCollection
 
     shapely = require("shapely", "drawing polygons")
-    shapes = from_texts(_flat(values[GEOMETRY], values), "drawing polygons")
+    shapes = from_texts(flat(values[GEOMETRY], values), "drawing polygons")
     known = ~shapely.is_missing(shapes)
     shapes, numbers = shapely.orient_polygons(shapes[known]), values.values.ravel()[known]
-    limits, colours = (
-        [style.pop(end, None) for end in ("vmin", "vmax")],
-        colormaps.get_cmap(style.pop("cmap")),
-    )
-    outline = {} if style.keys() & {"edgecolor", "edgecolors", "ec"} else {"edgecolors": "white"}
-    if not style.keys() & {"linewidth", "linewidths", "lw"}:
-        outline["linewidths"] = 0.3 * (len(shapes) <= _MOST_OUTLINED)  # type: ignore[assignment]
+    limits = [style.pop(end, None) for end in ("vmin", "vmax")]
+    style["cmap"] = colormaps.get_cmap(style["cmap"]).with_extremes(bad="0.85")
+    outline: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.3 * (len(shapes) <= _MOST_OUTLINED)}
     paths = [_path(shapely, shape) for shape in shapes]
-    drawn = PathCollection(paths, array=numbers, cmap=colours.with_extremes(bad="0.85"), **outline, **style)
+    drawn = PathCollection(paths, array=numbers, **outline | cbook.normalize_kwargs(style, PathCollection))
     drawn.set_clim(*limits)
     ax.add_collection(drawn)
     west, south, east, north = shapely.total_bounds(shapes)
@@ -75,14 +66,12 @@ def _path(shapely: Any, shape: Any) -> "Path":
     return Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
 
 
-def ranked(ax: "Axes", values: xr.DataArray, region: str, interval: list[xr.DataArray], **style: Any) -> None:
+def ranked(ax: "Axes", names: np.ndarray, numbers: np.ndarray, ends: list[np.ndarray], **style: Any) -> None:
     """A dot for each region from the lowest up, with any interval."""
-    names, numbers = _flat(values[region], values), values.values.ravel()
     order = np.argsort(numbers)[: np.count_nonzero(~np.isnan(numbers))]
     place = np.arange(len(order))
     (dots,) = ax.plot(place, numbers[order], ".", **style)
-    if interval:
-        lower, upper = (end.values.ravel()[order] for end in interval)
-        ax.vlines(place, lower, upper, color=dots.get_color(), alpha=0.4)
+    if ends:
+        ax.vlines(place, ends[0][order], ends[1][order], color=dots.get_color(), alpha=0.4)
     if len(order) <= _MOST_NAMED:
         ax.set_xticks(place, map(str, names[order]), rotation=90, fontsize="x-small", parse_math=False)

@@ -8,7 +8,7 @@ import pandas as pd
 from bayeskrig.core import validation
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError
-from bayeskrig.plot.maps import axes, literal, paint
+from bayeskrig.plot.maps import axes, curve, diverging, literal, paint, response_pair
 from bayeskrig.results import eigenfunctions, prediction
 from bayeskrig.results.display import number
 from bayeskrig.results.result import AnyFit, HasResult, PosteriorResult, Result, result_of
@@ -113,30 +113,24 @@ def eigenfunction(
             f"component={component!r} was asked for, but the fit has {count} eigenfunctions. They come from "
             "an EOF or RandomEffects term, and are numbered from 1. bk.plot.modes draws those of any field."
         )
-    own = slice([*fit.encoder.parts].index(_pair(fit, response)[0]), None, len(fit.encoder.parts))
+    parts = [*fit.encoder.parts]
+    own = slice(parts.index(response_pair("response", response, parts)[0]), None, len(parts))
     rows = eigenfunctions.at_sites(fit, prob)[:, component - 1, own]
-    return draw_eigenfunction(fit, rows, component, along, prob, ax, style)
+    if along is not None:
+        validation.one_of("along", along, fit.encoder.coords)
+    return draw_eigenfunction(axes(ax), fit, rows, component, along, prob, **style)
 
 
 def draw_eigenfunction(
-    fit: Result,
-    rows: Floats,
-    component: int,
-    along: str | None,
-    prob: float,
-    ax: "Axes | None",
-    style: dict[str, Any],
+    ax: "Axes", fit: Result, rows: Floats, component: int, along: str | None, prob: float, **style: Any
 ) -> "Axes":
     """`rows` are the point estimate at the sites, then any posterior's mean and the ends of its band."""
     names, sites = fit.encoder.coords, fit.model.covariance.domain.sites.coords
     point, shown, label = rows[0], rows[min(len(rows) - 1, 1)], f"eigenfunction {component}"
     if along is None and len(names) == 2:
-        limit = np.abs(shown).max()
-        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
-        paint(ax := axes(ax), sites, shown, names, fit.model.encoder.geographic, label, **style)
+        paint(ax, sites, shown, names, fit.encoder.geographic, label, **diverging(np.abs(shown).max(), style))
         return ax
-    validation.one_of("along", along := along or names[0], names)
-    ax, x = axes(ax), sites[:, names.index(along)]
+    x = sites[:, names.index(along := along or names[0])]
     order = np.argsort(x)
     # Only along a lone coordinate do neighbouring sites lie on one curve.
     mark = "-" if len(names) == 1 else "."
@@ -184,10 +178,8 @@ def eigenvalue_path(fit: AnyFit, *, ax: "Axes | None" = None, **style: Any) -> "
     >>> ax = bk.plot.eigenvalue_path(fit)
     """
     fit = result_of(fit)
-    found = next(
-        (term.penalty_path for term in fit.point.estimate.covariance.terms if term.penalty_path), None
-    )
-    if found is None:
+    terms = fit.point.estimate.covariance.terms
+    if (found := next((term.penalty_path for term in terms if term.penalty_path), None)) is None:
         raise InputError(f"an eigenvalue path needs RandomEffects with a basis, not {fit.model.field!r}.")
     ax, (path, chosen) = axes(ax), found
     penalties = path[:, 0]
@@ -243,13 +235,12 @@ def covariance(
     """
     fit = result_of(fit)
     names, sites = list(fit.encoder.coords), fit.model.covariance.domain.sites.coords
-    if not names:
-        raise InputError("the model has regions and no coordinates to draw along. Use fit.covariance.")
-    if len(names) > 2:
+    if len(names) not in (1, 2):
         raise InputError(
-            "a covariance can be drawn over one or two coordinates. Use fit.covariance for three."
+            f"a covariance is drawn over one or two coordinates, but the model has {len(names)}. "
+            "Use fit.covariance."
         )
-    pair = _pair(fit, responses)
+    pair = response_pair("responses", responses, [*fit.encoder.parts])
     grid = lattice(*np.linspace(sites.min(axis=0), sites.max(axis=0), 101 if len(names) == 1 else 51).T)
     surface = at is None and len(names) == 1
     others = grid if surface else _anchor(at, sites)
@@ -260,9 +251,11 @@ def covariance(
     values = found.sel(chosen).values
     ax, label = axes(ax), f"covariance of {' with '.join(dict.fromkeys(pair))}"
     if len(names) == 1 and not surface:
-        return _curve(ax, grid[:, 0], values[..., 0], names[0], label, style)
-    limit = np.quantile(np.abs(values), 0.98) or 1.0
-    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
+        middle, *ends = np.atleast_2d(values[..., 0])
+        curve(ax, grid[:, 0], middle, ends, style)
+        ax.set(xlabel=literal(names[0]), ylabel=literal(label))
+        return ax
+    style = diverging(np.quantile(np.abs(values), 0.98) or 1.0, style)
     if surface:
         sides = [f"{names[0]} of {response}" for response in pair]
         paint(ax, lattice(grid[:, 0], grid[:, 0]), values.ravel(), sides, False, label, **style)
@@ -272,24 +265,8 @@ def covariance(
     return ax
 
 
-def _pair(fit: Result, responses: Any) -> tuple[str, ...]:
-    given = fit.model.responses[0] if responses is None else responses
-    pair = tuple(given) if isinstance(given, tuple | list) and len(given) == 2 else (given, given)
-    for name in pair:
-        validation.one_of("responses", name, [*fit.encoder.parts])
-    return pair
-
-
 def _anchor(at: Any, sites: Floats) -> Floats:
     anchor = sites.mean(axis=0) if at is None else numbers(at, "at").ravel()
     if len(anchor) != sites.shape[1]:
         raise InputError(f"at is {at!r}, but must be one location with {sites.shape[1]} coordinates.")
     return anchor[None]
-
-
-def _curve(ax: "Axes", x: Floats, values: Floats, name: str, label: str, style: dict[str, Any]) -> "Axes":
-    (line,) = ax.plot(x, values[0] if values.ndim == 2 else values, **style)
-    if values.ndim == 2:
-        ax.fill_between(x, values[1], values[2], color=line.get_color(), alpha=0.3, lw=0)
-    ax.set(xlabel=literal(name), ylabel=literal(label))
-    return ax

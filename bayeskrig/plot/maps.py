@@ -1,10 +1,11 @@
 """Maps of predictions, and the axes, labels and colours that every plot shares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayeskrig.core import validation
 from bayeskrig.core.arrays import Floats
@@ -15,7 +16,7 @@ from bayeskrig.data.crs import east_first, is_geographic
 from bayeskrig.data.gridded import as_dataset
 from bayeskrig.data.regions.polygons import GEOMETRY
 from bayeskrig.data.regions.results import is_by_region
-from bayeskrig.plot import choropleth
+from bayeskrig.plot.choropleth import check_one_each, choropleth, flat, ranked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,23 +34,38 @@ def axes(ax: "Axes | None") -> "Axes":
     return plt.subplots(layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib shows as it stands, where it would take dollar signs for mathematics."""
     return str(text).replace("$", r"\$")
 
 
+def response_pair(argument: str, given: Any, known: Sequence[str]) -> tuple[str, str]:
+    """Two responses from two names, from one, or by default the first."""
+    given = known[0] if given is None else given
+    first, second = given if isinstance(given, tuple | list) and len(given) == 2 else (given, given)
+    for name in (first, second):
+        validation.one_of(argument, name, known)
+    return first, second
+
+
+def diverging(limit: float, style: dict[str, Any]) -> dict[str, Any]:
+    """The user's style, with colours about zero by default."""
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
+
+
+def curve(ax: "Axes", x: ArrayLike, middle: Floats, ends: Sequence[Floats], style: dict[str, Any]) -> None:
+    """A line, in the band between any `ends`."""
+    (line,) = ax.plot(x, middle, **style)
+    if len(ends):
+        ax.fill_between(x, ends[0], ends[1], color=line.get_color(), alpha=0.25, lw=0)
+
+
 def paint(
-    ax: "Axes",
-    coords: Floats,
-    values: Floats,
-    names: Sequence[str],
-    geographic: bool,
-    label: str,
-    **style: Any,
+    ax: "Axes", xy: Floats, values: Floats, names: Sequence[str], geographic: bool, label: str, **style: Any
 ) -> None:
     """Values as colours, with a colour bar: cells if the points form a grid, and dots otherwise."""
-    known = np.isfinite(coords).all(axis=1)
-    (x, y), values = coords[known].T, values[known]
+    known = np.isfinite(xy).all(axis=1)
+    (x, y), values = xy[known].T, values[known]
     if geographic and np.ptp(x % 360) < np.ptp(x) - 1e-6:
         x = x % 360
     (columns, i), (rows, j) = (np.unique(axis, return_inverse=True) for axis in (x, y))
@@ -112,50 +128,33 @@ def predictions(
     """
     values, label = _chosen(result, statistic)
     place = cf.georeference(as_dataset(result))
-    if is_by_region(result):
-        return _regions(result, values, statistic, label, place.get("crs"), ax, style)
+    crs, region = place.get("crs"), result.attrs["region"] if is_by_region(result) else None
     named = np.atleast_1d(result.attrs.get("coords", [])).tolist()
-    names = _axes_of(
-        values, result.attrs | {"coords": east_first([*place.get("coords", named[:2]), *named[2:]])}
-    )
-    arrays = xr.broadcast(values, *map(values.coords.get, names))
-    columns = [array.transpose(*values.dims).values.ravel() for array in arrays]
-    ax = axes(ax)
-    if len(names) == 1:
-        order = np.argsort(columns[1])
-        (line,) = ax.plot(columns[1][order], columns[0][order], **style)
-        if isinstance(result, xr.Dataset) and statistic in ("mean", "median"):
-            lower, upper = (result[end].values.ravel()[order] for end in ("lower", "upper"))
-            ax.fill_between(columns[1][order], lower, upper, color=line.get_color(), alpha=0.25, lw=0)
+    named = east_first([*place.get("coords", named[:2]), *named[2:]])
+    names = [region] if region else _axes_of(values, named)
+    _check_one_layer(values, names, result.attrs.get("time"))
+    central = isinstance(result, xr.Dataset) and statistic in ("mean", "median")
+    ends = [result[end].values.ravel() for end in ("lower", "upper") if central]
+    colours: dict[str, Any] = {"cmap": "magma" if statistic in ("sd", "width") else "viridis"}
+    colours |= ({"vmin": 0, "vmax": 1} if values.name == "exceedance" and "norm" not in style else {}) | style
+    numbers, coords = values.values.ravel(), [flat(values[name], values) for name in names]
+    if region and GEOMETRY in values.coords:
+        check_one_each(values, values[region])
+        _colour_bar(ax := axes(ax), choropleth(ax, values, crs, **colours), numbers, label)
+    elif region:
+        ranked(ax := axes(ax), coords[0], numbers, ends, **style)
+        ax.set(xlabel=literal(f"{region}, in rank order"), ylabel=literal(label))
+    elif len(names) == 1:
+        order = np.argsort(coords[0])
+        curve(ax := axes(ax), coords[0][order], numbers[order], [end[order] for end in ends], style)
         ax.set(xlabel=literal(names[0]), ylabel=literal(label))
     else:
-        style = _colours(values, statistic, style)
-        geographic = bool(place.get("crs")) and is_geographic(place["crs"])
-        paint(ax, np.column_stack(columns[1:]), columns[0], names, geographic, label, **style)
+        geographic = bool(crs) and is_geographic(crs)
+        paint(ax := axes(ax), np.column_stack(coords), numbers, names, geographic, label, **colours)
     return ax
 
 
-def _colours(values: xr.DataArray, statistic: str, style: dict[str, Any]) -> dict[str, Any]:
-    limits = {"vmin": 0, "vmax": 1} if values.name == "exceedance" and "norm" not in style else {}
-    return {"cmap": "magma" if statistic in ("sd", "width") else "viridis"} | limits | style
-
-
-def _regions(
-    result: Any, values: xr.DataArray, statistic: str, label: str, crs: Any, ax: "Axes | None", style: Any
-) -> "Axes":
-    choropleth.check_one_each(values, result.attrs)
-    ax, region = axes(ax), result.attrs["region"]
-    if GEOMETRY in values.coords:
-        drawn = choropleth.choropleth(ax, values, crs, **_colours(values, statistic, style))
-        _colour_bar(ax, drawn, values.values, label)
-        return ax
-    central = isinstance(result, xr.Dataset) and statistic in ("mean", "median")
-    choropleth.ranked(ax, values, region, [result[end] for end in ("lower", "upper") if central], **style)
-    ax.set(xlabel=literal(f"{region}, in rank order"), ylabel=literal(label))
-    return ax
-
-
-def _chosen(result: Any, statistic: str) -> tuple[xr.DataArray, str]:
+def _chosen(result: object, statistic: str) -> tuple[xr.DataArray, str]:
     """The values to draw, and their label."""
     if isinstance(result, xr.DataArray):
         return result, "probability of exceedance" if result.name == "exceedance" else str(result.name or "")
@@ -183,9 +182,9 @@ def subject_of(result: xr.Dataset) -> str:
     return f"{subject}{scale}" if subject else ""
 
 
-def _axes_of(values: xr.DataArray, attrs: Mapping[str, Any]) -> list[str]:
-    """The one or two coordinates to draw along, if nothing else varies."""
-    names = [name for name in np.atleast_1d(attrs.get("coords", [])).tolist() if name in values.coords]
+def _axes_of(values: xr.DataArray, coords: list[str]) -> list[str]:
+    """The one or two coordinates to draw along."""
+    names = [name for name in coords if name in values.coords]
     varying = [name for name in names if values[name].to_series().nunique() > 1] if len(names) > 2 else names
     varying = [name for name in varying if values[name].ndim]
     if not 1 <= len(varying) <= 2:
@@ -193,9 +192,12 @@ def _axes_of(values: xr.DataArray, attrs: Mapping[str, Any]) -> list[str]:
             f"a map needs one or two coordinates that vary, but got {listing(varying) or 'none'}. "
             "Give the result of predict(), and take one slice of it if there are three."
         )
-    spatial = {dim for name in varying for dim in values[name].dims}
-    for name in (*(dim for dim in values.dims if dim not in spatial), attrs.get("time")):
+    return varying
+
+
+def _check_one_layer(values: xr.DataArray, places: list[str], time: str | None) -> None:
+    spatial = {dim for name in places for dim in values[name].dims}
+    for name in (*(dim for dim in values.dims if dim not in spatial), time):
         if (name in values.dims or name in values.coords) and len(np.unique(values[name])) > 1:
             way = f".sel({name}=...)" if name in values.dims else f"rows of one {name} in the new data"
             raise InputError(f"the values vary over {name!r}, but a map shows one. Choose it with {way}.")
-    return varying

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bayeskrig.core.errors import InputError
-from bayeskrig.plot.maps import literal, predictions
-from bayeskrig.results import modes as found_modes
+from bayeskrig.plot.maps import diverging, literal, predictions
+from bayeskrig.results.modes import modes as modes_of
 from bayeskrig.results.result import AnyFit, result_of
 
 if TYPE_CHECKING:
@@ -40,9 +40,7 @@ def modes(fit: AnyFit | xr.Dataset, *, figure: "Figure | None" = None, **style: 
     >>> fit = bk.Model("z ~ 0", data, coords=("x", "y"), time="time", field=field).fit()
     >>> figure = bk.plot.modes(fit.modes(2))
     """
-    found = (
-        fit if isinstance(fit, xr.Dataset) else found_modes.modes(result_of(fit), 3, None, "area", None, 0.95)
-    )
+    found = fit if isinstance(fit, xr.Dataset) else modes_of(result_of(fit), 3, None, "area", None, 0.95)
     if not {"pattern", "score", "share"} <= set(found.data_vars):
         raise InputError("this plot takes a fit or the result of its modes(), but got another Dataset.")
     found = found if "mode" in found.dims else found.expand_dims("mode")
@@ -53,9 +51,8 @@ def modes(fit: AnyFit | xr.Dataset, *, figure: "Figure | None" = None, **style: 
         figure = plt.figure()
     figure.set_size_inches(5 * len(each) + 6.7, 0.5 + 2.6 * found.sizes["mode"])
     figure.set_layout_engine("constrained")
-    grid = figure.add_gridspec(
-        found.sizes["mode"], len(each) + 2, width_ratios=[*[4.6] * len(each), 4.4, 1.7]
-    )
+    widths = [*[4.6] * len(each), 4.4, 1.7]
+    grid = figure.add_gridspec(found.sizes["mode"], len(widths), width_ratios=widths)
     for row, number in enumerate(found["mode"].values):
         limit = float(np.abs(found["pattern"].sel(mode=number)).max())
         for column, one in enumerate(each):
@@ -71,8 +68,7 @@ def _pattern(ax: "Axes", mode: xr.Dataset, limit: float, style: dict[str, Any]) 
     if len(places) == 1 or not (places or "geometry" in mode.coords):
         predictions(band, ax=ax).set_ylabel("pattern")
     else:
-        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
-        predictions(band["mean"].rename("pattern").assign_attrs(mode.attrs), ax=ax, **colours)
+        predictions(mode["pattern"].assign_attrs(mode.attrs), ax=ax, **diverging(limit, style))
     if len(places) == 2:
         unsure = (band["lower"] < 0) & (band["upper"] > 0)
         x, y = (mode[name].broadcast_like(unsure).values[unsure.values] for name in places)

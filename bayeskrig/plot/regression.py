@@ -10,7 +10,7 @@ from scipy.special import betaincinv, ndtri
 from bayeskrig.core import validation
 from bayeskrig.core.errors import InputError
 from bayeskrig.data.columns import pick
-from bayeskrig.plot.maps import axes, literal, paint, subject_of
+from bayeskrig.plot.maps import axes, curve, diverging, literal, paint, subject_of
 from bayeskrig.results import regression
 from bayeskrig.results.result import AnyFit, Result, result_of
 
@@ -64,8 +64,7 @@ def effect(
     x = found.indexes[found["median"].dims[0]]
     middle, lower, upper = (found[name].values for name in ("median", "lower", "upper"))
     if x.dtype.kind == "f" and len(x) == regression.CURVE:
-        (line,) = ax.plot(x, middle, **style)
-        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0)
+        curve(ax, x, middle, [lower, upper], style)
         seen = fit.encoder.select(fit.model.table)[covariate].dropna().unique()[:2000]
         ax.plot(seen, np.full(len(seen), 0.02), "|", color="0.3", ms=5, transform=ax.get_xaxis_transform())
     else:
@@ -131,13 +130,8 @@ def draw_residuals(
             raise InputError("a map needs two coordinates. Draw the residuals against a column instead.")
         # The sum over the root of the count is standard normal at every site.
         sites = found.to_dataframe().groupby(names)["residual"].agg(["sum", "size"]).reset_index()
-        scores, style = (
-            sites["sum"] / np.sqrt(sites["size"]),
-            {"cmap": "RdBu_r", "vmin": -3, "vmax": 3} | style,
-        )
-        paint(
-            ax, sites[names].to_numpy(float), scores.to_numpy(), names, fit.encoder.geographic, label, **style
-        )
+        xy, scores = sites[names].to_numpy(float), (sites["sum"] / np.sqrt(sites["size"])).to_numpy()
+        paint(ax, xy, scores, names, fit.encoder.geographic, label, **diverging(3, style))
         return ax
     if against == "normal":
         rank, count, values = np.arange(len(values)) + 1, len(values), np.sort(values)

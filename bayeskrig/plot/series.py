@@ -39,32 +39,25 @@ def series(filled: xr.Dataset, site: Any = None, *, ax: "Axes | None" = None, **
     >>> fit = bk.Model("z ~ 1", data, coords=("x", "y"), time="time").fit()
     >>> ax = bk.plot.series(fit.fill(), 0)
     """
-    if not (
-        isinstance(filled, xr.Dataset) and "observed" in filled and filled.attrs.get("time") in filled.coords
-    ):
+    if not (isinstance(filled, xr.Dataset) and {"observed", filled.attrs.get("time")} <= {*filled.variables}):
         raise InputError("series takes the result of fill(), for a model with times.")
     try:
         one = filled.sel(site, method="nearest") if isinstance(site, Mapping) else filled
         one = one if site is None or isinstance(site, Mapping) else one.sel(site=site)
     except (KeyError, ValueError):
         known = f"Its sites are {listing(filled['site'].values)}." if "site" in filled.dims else ""
-        raise InputError(
-            f"the result has no site {site!r}. {known or 'Give a mapping of its coordinates.'}"
-        ) from None
+        hint = known or "Give a mapping of its coordinates."
+        raise InputError(f"the result has no site {site!r}. {hint}") from None
     time = one[filled.attrs["time"]]
     if others := [str(dim) for dim in one["median"].dims if dim not in time.dims]:
-        raise InputError(
-            f"a series is of one site and response, but this has several along {listing(others)}."
-        )
+        raise InputError(f"a series has one site and response, but this has several along {listing(others)}.")
     ax, x, median, observed = axes(ax), time.to_index(), one["median"].values, one["observed"].values
     # A filled stretch reaches to the measurement on each side.
     joined = np.convolve(~observed, np.ones(3), "full")[1:-1] > 0
     style = {"label": "filled", "color": "C1"} | style
     (line,) = ax.plot(x, np.where(joined, median, np.nan), **style)
-    label = f"{filled.attrs['prob']:.0%} interval"
-    ax.fill_between(
-        x, one["lower"], one["upper"], joined, color=line.get_color(), alpha=0.25, lw=0, label=label
-    )
+    label, colour = f"{filled.attrs['prob']:.0%} interval", line.get_color()
+    ax.fill_between(x, one["lower"], one["upper"], joined, color=colour, alpha=0.25, lw=0, label=label)
     ax.plot(x, np.where(observed, median, np.nan), ".-", color="0.2", lw=1, ms=2, label="measured")
     name, units = one.coords.get("response", filled.attrs["responses"]), one["median"].attrs.get("units")
     ax.set(xlabel=literal(time.name), ylabel=literal(f"{np.asarray(name)}" + f" ({units})" * bool(units)))

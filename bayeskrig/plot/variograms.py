@@ -10,7 +10,7 @@ from bayeskrig.core.arrays import central
 from bayeskrig.core.errors import InputError
 from bayeskrig.inference.variogram.empirical import Classes
 from bayeskrig.kriging.bound import BoundModel, HasModel, bound_of
-from bayeskrig.plot.maps import axes, literal
+from bayeskrig.plot.maps import axes, literal, response_pair
 from bayeskrig.results.result import AnyFit, HasResult, PosteriorResult, Result, result_of
 from bayeskrig.results.variogram import model_curves
 from bayeskrig.results.variogram import variogram as empirical_variogram
@@ -97,35 +97,25 @@ def variogram(
 
 def _subject(model: BoundModel | None, names: tuple[str, str]) -> str:
     """The responses, inside their transforms where those are known."""
-    shown = {name: name for name in names}
-    if model:
-        for name, transform in zip(model.responses, model.encoder.transforms, strict=True):
-            if name in shown and transform.name != "identity":
-                shown[name] = f"{transform.name}({name})"
-    return " and ".join(shown.values())
+    each = zip(model.responses, model.encoder.transforms, strict=True) if model else ()
+    shown = {name: f"{one.name}({name})" for name, one in each if one.name != "identity"}
+    return " and ".join(shown.get(name, name) for name in dict.fromkeys(names))
 
 
-def _table(source: Any, settings: dict[str, Any]) -> pd.DataFrame:
+def _table(source: object, settings: dict[str, Any]) -> pd.DataFrame:
     needed = {"response", "other_response", "distance", "pairs"}
     if not isinstance(source, pd.DataFrame) or not needed <= set(source):
         raise InputError(
             f"this plot takes a fit, a model or a table from bk.variogram, but got a {type(source).__name__}."
         )
     if settings:
-        raise InputError(
-            f"the table is already computed. Pass {', '.join(settings)} to bk.variogram instead."
-        )
+        raise InputError(f"the table is already computed. Pass {', '.join(settings)} to bk.variogram.")
     return source
 
 
 def _chosen(table: pd.DataFrame, response: Any) -> tuple[pd.DataFrame, tuple[str, str]]:
     """The rows of a pair of responses. A function that does not depend on their order is listed once."""
-    known = list(dict.fromkeys([*table["response"], *table["other_response"]]))
-    response = known[0] if response is None else response
-    paired = isinstance(response, tuple | list) and len(response) == 2
-    names = tuple(response) if paired else (response, response)
-    for name in names:
-        validation.one_of("response", name, known)
+    names = response_pair("response", response, [*dict.fromkeys([*table.response, *table.other_response])])
     for first, second in (names, names[::-1]):
         rows = table[(table["response"] == first) & (table["other_response"] == second)]
         if len(rows):

@@ -18,9 +18,8 @@ def plain_kernel(fit: Result) -> PointResult | None:
         with collected_warnings():  # They would be about a model that the user did not ask for.
             plain = BoundModel.bind(model.table, model.arguments | {"field": Exponential(), "priors": None})
             method = estimators.method_for(plain, "auto")
-            found = PointResult.of(
-                plain, method, estimators.estimate(plain, method, np.random.default_rng(0))
-            )
+            estimate = estimators.estimate(plain, method, np.random.default_rng(0))
+            found = PointResult.of(plain, method, estimate)
     except InputError:
         return None
     return found if fit.conditioned_on is None else found.condition(fit.conditioned_on)

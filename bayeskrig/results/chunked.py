@@ -15,28 +15,30 @@ from bayeskrig.data.columns import find
 from bayeskrig.data.gridded import as_dataset, stacked_dims
 
 type Dims = tuple[Hashable, ...]
+type Predict = Callable[[xr.Dataset], xr.Dataset]
+type Variables = dict[Hashable, xr.Variable]
 
 
-def is_chunked(new: Any) -> bool:
+def is_chunked(new: object) -> bool:
     if isinstance(new, xr.DataArray):
         new = new.to_dataset(name=new.name or "value")
     return isinstance(new, xr.Dataset) and any(variable.chunks for variable in new.variables.values())
 
 
-def by_blocks(predict: Callable[[xr.Dataset], xr.Dataset], new: Any, columns: Sequence[str]) -> xr.Dataset:
+def by_blocks(predict: Predict, new: xr.Dataset | xr.DataArray, columns: Sequence[str]) -> xr.Dataset:
     """What `predict` gives on the whole grid, chunked as the grid is. `columns` are the names it may read."""
     grid = as_dataset(new).unify_chunks()
     with collected_warnings():
         sample = predict(_blank_corner(grid))
     dims = next(iter(sample.data_vars.values())).dims
-    shared = [dim for dim in dims if _is_shared(dim, grid, sample)]
+    # The others are the model's times or responses.
+    shared = [dim for dim in dims if dim in grid.sizes and sample.sizes[dim] == 1]
     chunks = {dim: grid.chunksizes.get(dim, (grid.sizes[dim],)) for dim in shared}
     added = {dim: sample.sizes[dim] for dim in dims if dim not in chunks}
     place = cf.georeference(grid)
     inputs = _inputs(grid, [*columns, *place.get("coords", place.get("degrees", []))], chunks)
-    stacked = _stacked(
-        partial(_in_place, predict, place), inputs, dims, {"field": len(sample.data_vars)} | added
-    )
+    sizes = {"field": len(sample.data_vars)} | added
+    stacked = _stacked(partial(_in_place, predict, place), inputs, dims, sizes)
     fields = {name: (dims, stacked[k], sample[name].attrs) for k, name in enumerate(sample.data_vars)}
     headers = find([str(name) for name in sample.coords], grid.variables)
     coords = {
@@ -48,20 +50,13 @@ def by_blocks(predict: Callable[[xr.Dataset], xr.Dataset], new: Any, columns: Se
     return xr.Dataset(fields, coords, sample.attrs)
 
 
-def _in_place(
-    predict: Callable[[xr.Dataset], xr.Dataset], place: dict[str, Any], block: xr.Dataset
-) -> xr.Dataset:
+def _in_place(predict: Predict, place: dict[str, Any], block: xr.Dataset) -> xr.Dataset:
     """The prediction on a block, which is told the grid's CRS."""
     block = block.assign_attrs({key: place[key] for key in ("crs", "coords") if key in place})
     for name, units in zip(place.get("degrees", []), ("degrees_east", "degrees_north"), strict=False):
         if name in block.variables:
             block.variables[name].attrs["units"] = units
     return predict(block)
-
-
-def _is_shared(dim: Hashable, grid: xr.Dataset, sample: xr.Dataset) -> bool:
-    """Whether a dimension of the result is the grid's, and not the model's times or responses."""
-    return dim in grid.sizes and sample.sizes[dim] == 1
 
 
 def _blank_corner(grid: xr.Dataset) -> xr.Dataset:
@@ -71,9 +66,7 @@ def _blank_corner(grid: xr.Dataset) -> xr.Dataset:
     return corner.assign({name: (v.dims, np.full(v.shape, np.nan), v.attrs) for name, v in lazy.items()})
 
 
-def _inputs(
-    grid: xr.Dataset, columns: Sequence[str], chunks: dict[Hashable, Any]
-) -> dict[Hashable, xr.Variable]:
+def _inputs(grid: xr.Dataset, columns: Sequence[str], chunks: dict[Hashable, tuple[int, ...]]) -> Variables:
     """The variables that are read, and every dimension's labels or numbers, in the result's chunks."""
     grid = grid.reset_index(stacked_dims(grid))
     variables = {name: grid[name].variable for name in (*chunks, *find(columns, grid.variables).values())}
@@ -85,16 +78,13 @@ def _plain(variable: xr.Variable) -> xr.Variable:
     """Dask holds no time zone, so times that have one, or are UTC by the CF conventions, go as text."""
     zone = getattr(variable.dtype, "tz", None)
     if zone or (variable.dtype.kind == "M" and " since " in str(variable.encoding.get("units"))):
-        times = pd.to_datetime((variable.data if zone else variable.values).ravel(), utc=True).tz_convert(
-            zone or "UTC"
-        )
-        return xr.Variable(variable.dims, times.map(str, "ignore").to_numpy(object).reshape(variable.shape))
+        times = pd.to_datetime((variable.data if zone else variable.values).ravel(), utc=True)
+        texts = times.tz_convert(zone or "UTC").map(str, "ignore")
+        return xr.Variable(variable.dims, texts.to_numpy(object).reshape(variable.shape))
     return variable.to_base_variable()
 
 
-def _stacked(
-    predict: Callable[..., xr.Dataset], inputs: dict[Hashable, xr.Variable], dims: Dims, added: dict[Any, int]
-) -> Any:
+def _stacked(predict: Predict, inputs: Variables, dims: Dims, added: dict[Any, int]) -> Any:
     """The fields along a first axis, so that each block is kriged once for them all."""
     import dask
     import dask.array

@@ -17,7 +17,7 @@ from bayeskrig.data.columns import find, listing, numbers
 from bayeskrig.data.targets import Targets, encode_targets
 from bayeskrig.families.mixture import FIELDS
 from bayeskrig.kriging.engine import Kriging, Moments
-from bayeskrig.results import prediction
+from bayeskrig.results.prediction import encode, labelled, summarised
 from bayeskrig.results.result import Result
 from bayeskrig.terms.pairs import Pairs
 
@@ -60,22 +60,19 @@ class _Places:
 def _places(fit: Result, targets: Targets, call: str) -> Iterator[_Places]:
     size = len(fit.encoder.responses)
     if fit.encoder.hurdles and size > 1:
-        raise InputError(
-            f"{call} needs one latent value for each response, but a hurdle has two. Use predict."
-        )
+        raise InputError(f"{call} needs one latent value per response, but a hurdle has two. Use predict.")
     if size < 2:
         raise InputError(f"{call} needs several responses, but the model has one. Use predict.")
     starts = np.r_[np.unique(targets.row, return_index=True)[1], len(targets)]
     for chunk in fit.ensemble.chunks(len(starts) - 1, size * fit.ensemble.solver.joint_reach):
         entries = np.arange(starts[chunk.start], starts[min(chunk.stop, len(starts) - 1)])
-        places = _Places(targets, entries, size)
-        yield places
+        yield (places := _Places(targets, entries, size))
         places.points.forget()
 
 
 def error_covariance(fit: Result, new: Any, target: str) -> xr.DataArray:
     """Over a posterior's draws: the mean of the covariances plus the covariance of the means."""
-    targets, ensemble = prediction.encode(fit, new, target, polygons=False), fit.ensemble
+    targets, ensemble = encode(fit, new, target, polygons=False), fit.ensemble
     values = np.empty((len(targets), len(fit.encoder.responses)))
     with blas_threads(fit.ensemble.solver.width):
         for places in _places(fit, targets, "error_covariance"):
@@ -94,18 +91,15 @@ def error_covariance(fit: Result, new: Any, target: str) -> xr.DataArray:
 def predict_collocated(fit: Result, new: Any, target: str, scale: str, prob: float) -> xr.Dataset:
     validation.probability(prob)
     validation.one_of("target", target, ("latent", "observed"))
-    undo, targets = fit.model.predictives(scale, target), encode_targets(fit.encoder, new, need_sd=True)
+    targets = encode_targets(fit.encoder, new, need_sd=True)
     values, measured = np.empty((len(FIELDS), len(targets))), None
     with blas_threads(fit.ensemble.solver.width):
         for places in _places(fit, targets, "predict_collocated"):
             measured = _measured(fit, targets) if measured is None else measured
             own = np.where(places.absent, np.nan, measured[places.entries][places.index])
             mixture = fit.ensemble.mix(partial(_update, places, own, target == "observed"))
-            for j in np.unique(places.points.response):
-                chosen = places.points.response == j
-                whole = prediction.completed(fit, mixture[chosen], places.points[chosen], target)
-                values[:, places.entries[chosen]] = undo[j].summarise(whole, prob)
-    return prediction.labelled(fit, targets, values, target, scale, prob)
+            values[:, places.entries] = summarised(fit, mixture, places.points, target, scale, prob)
+    return labelled(fit, targets, values, target, scale, prob)
 
 
 def _update(places: _Places, own: Floats, noisy: bool, kriging: Kriging) -> Moments:

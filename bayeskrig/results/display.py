@@ -88,38 +88,26 @@ def model_html(model: BoundModel) -> str:
 def point_text(fit: PointResult) -> str:
     state = "" if fit.estimate.converged else ", not converged"
     head = f"PointFit by {fit.method} ({fit.ensemble.solver.kind} solver{state})"
-    head += f": log-likelihood {fit.log_likelihood():.2f}"
-    table = summary(fit)
-    return "\n".join(
-        [head, _solver(fit), *fit.estimate.notes, *table.attrs["notes"], cells(table).to_string()]
-    )
+    return _fit_text(f"{head}: log-likelihood {fit.log_likelihood():.2f}", fit, fit.estimate.notes)
 
 
 def posterior_text(fit: PosteriorResult) -> str:
-    sizes, table = fit.idata["posterior"].sizes, summary(fit)
+    sizes = fit.idata["posterior"].sizes
     head = f"Posterior of {sizes['chain']} chains × {sizes['draw']} draws ({fit.ensemble.solver.kind} solver)"
-    return "\n".join([head, _solver(fit), *discarded(fit), *table.attrs["notes"], cells(table).to_string()])
+    return _fit_text(head, fit, discarded(fit))
 
 
 def point_html(fit: PointResult) -> str:
     head = f"by {method_name(fit)}, with the {fit.ensemble.solver.kind} solver"
     head += f": log-likelihood {fit.log_likelihood():.2f}"
     problems = [] if fit.estimate.converged else ["The fit did not converge."]
-    return _fit_html("Point fit", head, fit, [_solver(fit), *fit.estimate.notes], problems)
+    return _fit_html("Point fit", head, fit, fit.estimate.notes, problems)
 
 
 def posterior_html(fit: PosteriorResult) -> str:
-    head = f"in {sampling(fit)}, with the {fit.ensemble.solver.kind} solver"
-    legend = (
-        f"The point estimate is by {method_name(fit.point)}. Credible intervals are central and hold 95%."
-    )
-    return _fit_html(
-        "Posterior", head, fit, [_solver(fit), *discarded(fit), legend], diagnostics.problems(fit.idata)
-    )
-
-
-def _solver(fit: PointResult | PosteriorResult) -> str:
-    return f"Solver: {fit.ensemble.solver.name}."
+    head, method = f"in {sampling(fit)}, with the {fit.ensemble.solver.kind} solver", method_name(fit.point)
+    legend = f"The point estimate is by {method}. Credible intervals are central and hold 95%."
+    return _fit_html("Posterior", head, fit, [*discarded(fit), legend], diagnostics.problems(fit.idata))
 
 
 def _equation(model: BoundModel) -> list[str]:
@@ -161,10 +149,13 @@ def _spans(prior: Prior | str) -> str:
     return "; ".join(f"{number(lower, 3)} to {number(upper, 3)}" for lower, upper in ends if len(ends) <= 3)
 
 
+def _fit_text(head: str, fit: Result, notes: Sequence[str]) -> str:
+    table, solver = summary(fit), f"Solver: {fit.ensemble.solver.name}."
+    return "\n".join([head, solver, *notes, *table.attrs["notes"], cells(table).to_string()])
+
+
 def _fit_html(kind: str, head: str, fit: Result, notes: Sequence[str], problems: Sequence[str]) -> str:
-    found = summary(fit)
+    found, equation = summary(fit), html.code(_equation(fit.model))
     table = html.table(("", *found.columns), cells(found).itertuples(), "right")
-    lines = map(html.line, [*notes, *found.attrs.get("notes", ())])
-    return html.panel(
-        kind, head, html.code(_equation(fit.model)), *map(html.warning, problems), table, *lines
-    )
+    lines = map(html.line, [f"Solver: {fit.ensemble.solver.name}.", *notes, *found.attrs["notes"]])
+    return html.panel(kind, head, equation, *map(html.warning, problems), table, *lines)

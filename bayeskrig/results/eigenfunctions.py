@@ -28,15 +28,10 @@ def eigenfunctions(fit: Result, new: Any, prob: float) -> xr.Dataset:
     grid = fit.model.encoder.grid if fit.model.encoder.time else None
     places = Places(fit.model, grid if grid and len(grid.dims) > 1 else None)
     # No such term reads a covariate.
-    targets = (
-        None
-        if new is None
-        else encode_targets(replace(places.encoder, covariates=()), new, need_design=False)
-    )
+    encoder = replace(places.encoder, covariates=())
+    targets = None if new is None else encode_targets(encoder, new, need_design=False)
     found, labels = decomposition(fit, targets), targets or places
-    values = (
-        found.patterns(prob) if found.count else np.empty((len(_FIELDS), 0, len(targets or places.targets)))
-    )
+    values = found.patterns(prob) if found.count else np.empty((3, 0, len(targets or places.targets)))
     fields = {name: labels.label(rows, ("component",)) for name, rows in zip(_FIELDS, values, strict=True)}
     return xr.Dataset(fields, _components(found), attrs=fields["mean"].attrs | {"prob": prob})
 
@@ -49,9 +44,8 @@ def scores(fit: Result, prob: float) -> xr.Dataset:
     elif found.reference is None:
         values = found.scores(prob)
     elif isinstance(fit, PosteriorResult) and fit.conditioned_on is None:
-        values = band(
-            np.concatenate(np.asarray(fit.idata["posterior"][learnt_terms(fit)[0].key("score")])), prob
-        )
+        draws = fit.idata["posterior"][learnt_terms(fit)[0].key("score")]
+        values = band(np.concatenate(np.asarray(draws)), prob)
     else:
         values = _kriged_scores(learnt_terms(fit)[0], found, prob)
     dims, labels = (("component",), {}) if times is None else (("component", time), {time: as_labels(times)})
@@ -93,7 +87,7 @@ def decomposition(fit: Result, targets: Targets | None = None) -> Decomposition:
     return replace(found, reference=reported.value.T, most=max(len(fit.fitted.draws), DRAWS))
 
 
-def _components(found: Decomposition) -> dict[Any, Any]:
+def _components(found: Decomposition) -> dict[str, np.ndarray]:
     return {"component": np.arange(1, found.count + 1)}
 
 
@@ -106,9 +100,8 @@ def _kriged_scores(term: Term, found: Decomposition, prob: float) -> Floats:
         for kriging in map(ensemble.kriging, ensemble.spaced(100)):
             mean, variance = (moment[:, :times] for moment in score_moments(term, kriging))
             # The loadings are the eigenfunctions times the map to their scores, whose rows are orthogonal.
-            own = (
-                structure.loadings(kriging.params, found.sites.points) @ structure.to_scores(kriging.params).T
-            )
+            loadings = structure.loadings(kriging.params, found.sites.points)
+            own = loadings @ structure.to_scores(kriging.params).T
             means.append(np.ravel(mean.T * np.copysign(1.0, (own * found.reference).sum(axis=0)), order="F"))
             variances.append(variance.ravel())
     mixture = Mixture(np.array(means), np.array(variances), None)

@@ -22,10 +22,8 @@ _DRAWS, _CHUNK = 1000, 2000
 
 def local_parameters(result: Result, new: Any, prob: float) -> xr.Dataset:
     validation.probability(prob)
-    ensemble, encoder = (
-        result.ensemble,
-        replace(result.encoder, covariates=(), time=None, times=None, clock=None),
-    )
+    ensemble = result.ensemble
+    encoder = replace(result.encoder, covariates=(), time=None, times=None, clock=None)
     terms, chosen = ensemble.covariance.terms, [ensemble.draws[index] for index in ensemble.spaced(_DRAWS)]
     if not (names := list(_at(terms, chosen[0], ensemble.covariance.domain.sites[:1]))):
         raise InputError(

@@ -52,9 +52,7 @@ def modes(fit: Result, n: int, new: Any, weights: Weights, rotation: str | None,
         validation.one_of("rotation", rotation, ("varimax",))
     time, times = fit.encoder.time, fit.encoder.times
     if time is None or times is None:
-        raise InputError(
-            "modes describe how a field varies over time, but the model has none. Give it time=."
-        )
+        raise InputError("modes describe how a field varies over time, but the model has none. Give time=.")
     places = Places(fit.model, fit.model.encoder.grid)
     targets = None if new is None else encode_targets(places.encoder, new, need_design=False)
     names = [term.name for term in fit.fitted.covariance.terms if not term.structure.persistent]
@@ -138,10 +136,8 @@ class Decomposition:
         ensemble, rng = self.fit.ensemble, np.random.default_rng(0)
         affordable = _HELD // (len(self.sites.points) * len(ensemble.observations.points.by_time))
         simulations = int(np.clip(affordable, _FEWEST_SIMULATIONS, DRAWS))
-        step, projection = (
-            -(-len(self._draws) // min(_KRIGED, simulations)),
-            Projection(self.names, self.sites),
-        )
+        step = -(-len(self._draws) // min(_KRIGED, simulations))
+        projection = Projection(self.names, self.sites)
         drawn = [self._functional(self._pattern(one, None)) for one in self._draws[::step]]
         if self._sampled:
             own = self._functional(self._mean @ self._standardiser) if self.unit else np.mean(drawn, axis=0)
@@ -220,10 +216,9 @@ class Decomposition:
         """That of some terms and the measurement error, at each site."""
         data, points = self.fit.model.observations, self.sites.points
         each = data.points.response
-        known = None if data.sd is None else np.sqrt(np.bincount(each, data.sd**2) / np.bincount(each))
-        noise = covariance.noise.variances(
-            params, points.response, None if known is None else known[points.response]
-        )
+        sd = None if data.sd is None else np.sqrt(np.bincount(each, data.sd**2) / np.bincount(each))
+        sd = None if sd is None else sd[points.response]
+        noise = covariance.noise.variances(params, points.response, sd)
         return total(terms, params, Pairs.own(points)) + noise
 
     @cached_property
@@ -278,9 +273,8 @@ class Decomposition:
             return modes
         size = errors.shape[1]
         weights = np.random.default_rng(seed).standard_normal((size, self.count)) / np.sqrt(size)
-        return Modes(
-            modes.loadings + errors @ weights, lambda x: modes.at(x) + self._errors(x) @ weights, modes.whole
-        )
+        loadings = modes.loadings + errors @ weights
+        return Modes(loadings, lambda x: modes.at(x) + self._errors(x) @ weights, modes.whole)
 
     def _errors(self, points: Points) -> Any:
         terms = self._terms(self.fit.fitted.covariance)
@@ -297,8 +291,8 @@ class Decomposition:
             for _ in range(2 * self._sampled):
                 mean = np.mean([one.loadings for one in draws], axis=0)
                 mean = mean @ self._ordered(mean) if self.rotated else mean * self._ordered(mean).sum(axis=1)
-                known = 0 if self.reference is None else min(self.reference.shape[1], self.count)
-                mean[:, :known] = self.reference[:, :known] if self.reference is not None else 0
+                if self.reference is not None:
+                    mean[:, : self.reference.shape[1]] = self.reference[:, : self.count]
                 draws = [self._matched(one, mean) for one in draws]
         return draws
 
@@ -319,9 +313,8 @@ class Decomposition:
         It is not for an unstructured M, whose estimate is no mode. Such a fit draws new records instead.
         """
         fitted, rng = self.fit.fitted, np.random.default_rng(0)
-        if any(term.n_eigenfunctions and not reports_scores(term) for term in fitted.covariance.terms):
-            return self._resampled(rng)
-        if self._errors(self.sites.points) is not None:
+        unstructured = any(x.n_eigenfunctions and not reports_scores(x) for x in fitted.covariance.terms)
+        if unstructured or self._errors(self.sites.points) is not None:
             return self._resampled(rng)
         covariance, start = fitted.covariance.for_sampling(fitted.draws[0])
         space = covariance.space
@@ -344,13 +337,9 @@ class Decomposition:
         spans = [term.span for term in terms if not isinstance(term.structure, Diagonal)]
         # Where a term draws its own errors, its span keeps out those that the records would add.
         spans = [term.span for term in terms if term.loading_errors(self.sites.points) is not None] or spans
-        records = spectral.Resampling(
-            self._at(covariance, params, count),
-            self.sites,
-            max(share * covariance.domain.n_times, 2),
-            share * self.places.counts,
-            spans[0] if len(spans) == 1 else None,
-        )
+        modes, times = self._at(covariance, params, count), max(share * covariance.domain.n_times, 2)
+        span = spans[0] if len(spans) == 1 else None
+        records = spectral.Resampling(modes, self.sites, times, share * self.places.counts, span)
         return (records.draw(rng).times(np.eye(count, self.count)) for _ in range(self._n_draws))
 
 

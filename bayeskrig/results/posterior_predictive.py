@@ -25,9 +25,8 @@ def simulate_data(
     require_draws(chains * each, len(ensemble.observations))
     kept = np.arange(each) * length // each
     sets = (np.arange(chains)[:, None] * length + kept).ravel()
-    groups = {
-        name: _thinned(fit.idata[name].to_dataset(), stored[kept]) for name in ("posterior", "sample_stats")
-    }
+    groups = {x: fit.idata[x].to_dataset().isel(draw=stored[kept]) for x in ("posterior", "sample_stats")}
+    groups = {name: group.assign_coords(draw=np.arange(each)) for name, group in groups.items()}
     with blas_threads(ensemble.solver.width):
         if leave_one_out:
             values, densities = _given_the_others(model, ensemble, sets, rng)
@@ -39,18 +38,12 @@ def simulate_data(
     return by_response(model, groups | idata.data_groups(model))
 
 
-def _thinned(group: xr.Dataset, kept: Integers) -> xr.Dataset:
-    return group.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
-
-
 def _afresh(
     model: BoundModel, ensemble: Ensemble, sets: Integers, posterior: xr.Dataset, rng: np.random.Generator
 ) -> Floats:
     """A new field and new errors about the regression of each draw, with its random effects."""
-    data, field = (
-        hurdles.all_parts(model.encoder, model.recorded),
-        ensemble.covariance.of(ensemble.covariance.terms),
-    )
+    data = hurdles.all_parts(model.encoder, model.recorded)
+    field = ensemble.covariance.of(ensemble.covariance.terms)
     values = np.array([draw_residuals(field, ensemble.draws[i], data, rng) for i in sets])
     for effect in ensemble.covariance.effects:
         drawn = posterior[effect.name].values.reshape(len(sets), -1).T

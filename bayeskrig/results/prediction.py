@@ -51,9 +51,8 @@ def by_response(
     fit: Result, points: Points, design: Floats, sd: Floats | None, target: str
 ) -> Iterator[tuple[int, Integers, Mixture]]:
     """The predictive distribution in pieces of one response: its index, the entries, and their mixture."""
-    for chunk, mixture in hurdles.predict(
-        fit.ensemble, fit.encoder, points, design, target == "observed", sd
-    ):
+    noisy = target == "observed"
+    for chunk, mixture in hurdles.predict(fit.ensemble, fit.encoder, points, design, noisy, sd):
         response = points.response[chunk]
         for j in np.unique(response):
             chosen = np.flatnonzero(response == j)
@@ -89,22 +88,14 @@ def labelled(
 ) -> xr.Dataset:
     """The `FIELDS`, from a row each, with what they are predictions of."""
     fields = {name: targets.label(row) for name, row in zip(FIELDS, values, strict=True)}
-    if (
-        scale == "data"
-        and targets.points.nodes is not None
-        and {x.name for x in fit.encoder.transforms} != {"identity"}
-    ):
+    if scale == "data" and targets.points.nodes is not None and fit.encoder.transformed:
         warn(
             "a polygon's mean is taken on the model's scale, so undoing the transform gives less than the "
             'mean in the data\'s units. For that, use predict_average(grid, by=polygons, scale="data").'
         )
-    attrs: dict[str, Any] = {
-        "target": target,
-        "scale": scale,
-        "prob": prob,
-        "responses": ", ".join(fit.encoder.responses),
-    }
-    likelihoods = fit.model.likelihoods[: len(fit.encoder.responses)]
+    names = fit.encoder.responses
+    attrs: dict[str, Any] = {"target": target, "scale": scale, "prob": prob, "responses": ", ".join(names)}
+    likelihoods = fit.model.likelihoods[: len(names)]
     if any(one.link_name != "identity" for one in likelihoods):
         attrs["quantities"] = ", ".join(_quantity(one, target, scale) for one in likelihoods)
     units = {} if attrs.get("quantities", "").strip(", ") else fit.encoder.units_on(scale)
@@ -145,6 +136,15 @@ def reduced(fit: Result, targets: Targets, target: str, summaries: Sequence[Summ
     return values
 
 
+def summarised(fit: Result, mixture: Mixture, points: Points, target: str, scale: str, prob: float) -> Floats:
+    """The `FIELDS` of a kriged mixture, whose points may be of several responses."""
+    undo, values = fit.model.predictives(scale, target), np.empty((len(FIELDS), len(points)))
+    for j in np.unique(points.response):
+        own = points.response == j
+        values[:, own] = undo[j].summarise(completed(fit, mixture[own], points[own], target), prob)
+    return values
+
+
 def _piece(fit: Result, target: str, summaries: Sequence[Summary], rows: int, piece: Piece) -> Floats:
     values = np.empty((rows, len(piece[0])))
     for j, entries, mixture in by_response(fit, *piece, target):
@@ -159,9 +159,8 @@ def _thresholds(threshold: Any, responses: tuple[str, ...]) -> Floats:
     except (KeyError, TypeError, ValueError):
         limits = np.array([np.nan])
     if np.isnan(limits).any():
-        raise InputError(
-            f"threshold is {threshold!r}. Give a number, or one for each of {', '.join(responses)}."
-        )
+        names = ", ".join(responses)
+        raise InputError(f"threshold is {threshold!r}. Give a number, or one for each of {names}.")
     return limits
 
 
@@ -207,9 +206,8 @@ def lognormal_mspe(trend: Floats, variance: Floats, kriging_variance: Floats, la
 def mspe(fit: PointResult, new: Any, target: str, scale: str) -> xr.DataArray:
     undo, targets = fit.model.predictives(scale, target), encode(fit, new, target)
     kriging, points = fit.ensemble.kriging(), targets.points
-    trend = targets.design @ kriging.beta[: targets.design.shape[1]] + (
-        0.0 if points.offset is None else points.offset
-    )
+    trend = targets.design @ kriging.beta[: targets.design.shape[1]]
+    trend += 0.0 if points.offset is None else points.offset
     variance = kriging.covariance.field(kriging.params, Pairs.own(points))
     if target == "observed":
         variance = variance + kriging.covariance.noise.variances(kriging.params, points.response, targets.sd)
@@ -237,18 +235,15 @@ def draw(
     require_draws(draws, len(targets), overhead=50)
     points, design = both_parts(fit.encoder, targets.points, targets.design)
     ensemble, values = fit.ensemble, np.empty((draws, len(points)))
-    both = replace(
-        targets, points=points, design=design, row=targets.row[sources(fit.encoder, targets.points.response)]
-    )
+    row = targets.row[sources(fit.encoder, targets.points.response)]
+    both = replace(targets, points=points, design=design, row=row)
     fit.model.predictives(scale, target)
     if not len(targets):
         return values
     size = ensemble.solver.width + len(points.distinct[0])
     neighbours = _NEIGHBOURS * (linear and len(points.distinct[0]) > _MOST_EXACT)
-    sets, block = (
-        _sets(ensemble, draws, size),
-        (12_000_000 if linear else 2_000_000) // (len(targets) + len(ensemble.observations)),
-    )
+    sets = _sets(ensemble, draws, size)
+    block = (12_000_000 if linear else 2_000_000) // (len(targets) + len(ensemble.observations))
     shares = zip(sets, np.array_split(rng.permutation(draws), len(sets)), strict=True)
     source = np.empty(draws, np.intp)
     with blas_threads(size):
@@ -258,9 +253,8 @@ def draw(
                 values[part] = _at_one_set(kriging, both, len(part), target == "observed", rng, neighbours).T
     points.forget()
     values += 0.0 if points.offset is None else points.offset
-    return fit.model.on_scale(
-        values, [ensemble.draws[i] for i in source.tolist()], targets.points, scale, target, rng
-    )
+    params = [ensemble.draws[i] for i in source.tolist()]
+    return fit.model.on_scale(values, params, targets.points, scale, target, rng)
 
 
 def _sets(ensemble: Ensemble, draws: int, size: int) -> list[int]:

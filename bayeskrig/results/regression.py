@@ -37,8 +37,7 @@ def effect(fit: Result, covariate: str, at: Any, scale: str, prob: float) -> xr.
     if covariate not in (known := covariates(fit)):
         hint = suggestion(str(covariate), known) if known else "It has none."
         raise InputError(f"{covariate!r} is no covariate of the formula. {hint}")
-    encoder, undo = replace(fit.encoder, time=None, times=None), fit.model.predictives(scale)
-    table = _typical(fit, covariate, at)
+    encoder, table = replace(fit.encoder, time=None, times=None), _typical(fit, covariate, at)
     targets = encode_targets(encoder, table)
     # Any other group is at the mean of its levels, which is zero.
     both, design = both_parts(encoder, points := targets.points, targets.design)
@@ -49,12 +48,7 @@ def effect(fit: Result, covariate: str, at: Any, scale: str, prob: float) -> xr.
     both = replace(both, effects=effects)
     mixture = fit.ensemble.mix(partial(regression_moments, points=both, design=design))
     mixture = joined(mixture, encoder, points) if encoder.hurdles else mixture
-    values = np.empty((len(FIELDS), len(targets)))
-    for j in np.unique(points.response):
-        own = points.response == j
-        values[:, own] = undo[j].summarise(
-            prediction.completed(fit, mixture[own], points[own], "latent"), prob
-        )
+    values = prediction.summarised(fit, mixture, points, "latent", scale, prob)
     found = prediction.labelled(fit, targets, values, "latent", scale, prob).reset_coords(drop=True)
     name = f"{covariate}_value" if covariate in (*FIELDS, "response") else covariate
     found.attrs = {key: found.attrs[key] for key in found.attrs.keys() - {"coords", "crs", "region"}}
@@ -65,10 +59,9 @@ def _typical(fit: Result, covariate: str, at: Any) -> pd.DataFrame:
     """A row for each value of the covariate, with each other one at its median or its commonest level."""
     encoder = fit.model.encoder
     data = encoder.select(fit.model.table).iloc[np.unique(fit.model.observations.row)]
-    levels = {*encoder.region_columns, *(name for one in encoder.regressions for name in one.categorical)}
 
     def is_number(name: str) -> bool:
-        return name not in levels and data[name].dtype.kind in "iuf"
+        return name not in encoder.categorical and data[name].dtype.kind in "iuf"
 
     if at is None and is_number(covariate) and data[covariate].nunique() > 2:
         at = np.linspace(np.nanmin(x := numbers(data[covariate])), np.nanmax(x), CURVE)
@@ -76,9 +69,7 @@ def _typical(fit: Result, covariate: str, at: Any) -> pd.DataFrame:
     if np.ndim(at) > 1 or not np.size(at):
         raise InputError(f"at must be one or more values of {covariate!r}, in a list.")
     row = {}
-    for name in (
-        name for name in encoder.columns if name not in encoder.responses or name in covariates(fit)
-    ):
+    for name in (x for x in encoder.columns if x not in encoder.responses or x in covariates(fit)):
         column = data[name].dropna()
         row[name] = column.quantile(0.5, "lower") if is_number(name) else column.mode().iloc[0]
     return pd.DataFrame(row | {covariate: np.atleast_1d(at)})
@@ -101,10 +92,5 @@ def residuals(fit: Result) -> xr.DataArray:
     coords |= {"response": np.array(encoder.responses)[response]} if len(encoder.responses) > 1 else {}
     coords |= {name: table[name].to_numpy() for name in place}
     attrs = {"coords": list(encoder.coords), "crs": encoder.crs, "time": encoder.time}
-    return xr.DataArray(
-        values,
-        {name: ("observation", x) for name, x in coords.items()},
-        "observation",
-        "residual",
-        {key: value for key, value in attrs.items() if value},
-    )
+    coords = {name: ("observation", x) for name, x in coords.items()}
+    return xr.DataArray(values, coords, "observation", "residual", {k: x for k, x in attrs.items() if x})

@@ -1,5 +1,6 @@
 """Fits judged by what they have not seen: held-out observations, and each one left out in turn."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -72,9 +73,7 @@ def compare(
     fits = {"fit": fits} if isinstance(fits, HasResult) else fits
     named = isinstance(fits, Mapping) and all(isinstance(fit, HasResult | Result) for fit in fits.values())
     if not (isinstance(fits, Mapping) and fits and named):
-        raise InputError(
-            'compare takes fits by name, such as {"REML": model.fit(), "Bayes": model.sample()}.'
-        )
+        raise InputError('compare takes fits by name, as in {"REML": model.fit(), "Bayes": model.sample()}.')
     validation.probability(prob)
     table, results = as_table(test), {name: result_of(fit) for name, fit in fits.items()}
     if scale == "model":
@@ -127,14 +126,10 @@ def tail_probabilities(fit: Result, test: pd.DataFrame | None) -> tuple[Floats, 
         latent = rng.normal(mixture.mean[component], mixture.sd[component])
         if isinstance(mixture, KnownMixture):
             mean, variance = odds_given(mixture.taken(component), latent)
-            odds = rng.normal(mean, np.sqrt(variance))[
-                :, np.isin(data.points.response[part], fit.encoder.hurdles)
-            ]
-            latent = np.hstack([latent, odds])
+            hurdle = np.isin(data.points.response[part], fit.encoder.hurdles)
+            latent = np.hstack([latent, rng.normal(mean, np.sqrt(variance))[:, hurdle]])
         drawn = model.measure(latent, rng, sets, data[part])
-        above, tied = (
-            np.mean(each, axis=0) for each in (drawn > data.values[part], drawn == data.values[part])
-        )
+        above, tied = np.mean([drawn > data.values[part], drawn == data.values[part]], axis=1)
         # The value's rank among itself and the draws, so that no probability is zero or one.
         tails[part] = (_DRAWS * above + rng.random(len(tied)) * (_DRAWS * tied + 1)) / (_DRAWS + 1)
     return tails, data.points.response
@@ -148,15 +143,12 @@ def tabulate(pointwise: Floats, response: Integers, names: tuple[str, ...]) -> p
 
 
 def _warn_of_mixed_scales(fits: Mapping[str, Result]) -> None:
-    seen: dict[str, str] = {}
-    for fit in fits.values():
-        for response, transform in zip(fit.model.responses, fit.encoder.transforms, strict=True):
-            if seen.setdefault(response, transform.name) != transform.name:
-                warn(
-                    f"the fits transform {response!r} differently, so their scores differ in units. "
-                    'Pass scale="data".'
-                )
-                return
+    used = {(one.response, one.transform) for fit in fits.values() for one in fit.encoder.parsed}
+    if mixed := [name for name, count in Counter(name for name, _ in used).items() if count > 1]:
+        warn(
+            f"the fits transform {min(mixed)!r} differently, so their scores differ in units. "
+            'Pass scale="data".'
+        )
 
 
 def loo(fit: Result) -> Any:

@@ -1,7 +1,6 @@
 """The log prior and the joint log-likelihood of each draw, for power-scaling (Kallioinen et al., 2024)."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,17 +32,11 @@ def sensitivity(fit: PosteriorResult) -> xr.DataTree:
             for name, value in _log_priors(ensemble.covariance, params).items():
                 priors[name].append(value)
     each = {"beta": _coefficient_prior(fit.model, betas)} if betas.size else {}
-    groups: dict[str, dict[str, Any]] = {
-        "log_prior": each | priors,
-        "log_likelihood": {"observed": likelihood},
-    }
-    labels = {dim: posterior[dim] for dim in SAMPLE}
-    tree = {
-        k: xr.Dataset({n: (SAMPLE, np.reshape(x, size)) for n, x in v.items()}, labels)
-        for k, v in groups.items()
-    }
     shown = [name for name, draws in posterior.data_vars.items() if draws.attrs.get("tabulated", 1)]
-    return xr.DataTree.from_dict({"posterior": posterior[shown]} | tree)
+    tree, labels = {"posterior": posterior[shown]}, {dim: posterior[dim] for dim in SAMPLE}
+    for name, group in (("log_prior", each | priors), ("log_likelihood", {"observed": likelihood})):
+        tree[name] = xr.Dataset({key: (SAMPLE, np.reshape(x, size)) for key, x in group.items()}, labels)
+    return xr.DataTree.from_dict(tree)
 
 
 def _coefficients(fit: PosteriorResult, posterior: xr.Dataset) -> Floats:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from bayeskrig.core.arrays import Floats, Integers
 from bayeskrig.core.errors import InputError, collected_warnings
 from bayeskrig.data.cells import Grid
-from bayeskrig.data.columns import numbers
+from bayeskrig.data.columns import matrix
 from bayeskrig.data.encoder import Encoder
 from bayeskrig.data.targets import Targets, encode_targets
 from bayeskrig.kriging.bound import BoundModel
@@ -42,9 +42,7 @@ class Places:
         """Each response at each site. A covariate that a term reads is at its mean over the site's times."""
         data, encoder = self.model.observations, self.model.encoder
         first, counts = np.unique(self._site, return_index=True, return_counts=True)[1:]
-        table = pd.DataFrame(
-            data.points.coords[first], columns=list(encoder.coords or encoder.region_columns)
-        )
+        table = pd.DataFrame(data.points.coords[first], columns=[*(encoder.coords or encoder.region_columns)])
         for name in encoder.covariates:
             table[name] = np.bincount(self._site, data.points.covariates[name]) / counts
         if encoder.regions:
@@ -77,9 +75,8 @@ class Places:
         site[self.grid.cell_of(self.model.observations.row)] = self._site
         if self.model.encoder.coincident:
             domain, known = self.model.covariance.domain, np.isfinite(self._cells).all(axis=1)
-            gap, nearest = KDTree(domain.sites.position).query(
-                self.encoder.chart.locate(self._cells[known])[0]
-            )
+            position = self.encoder.chart.locate(self._cells[known])[0]
+            gap, nearest = KDTree(domain.sites.position).query(position)
             site[known] = np.where(gap <= domain.tolerance, nearest, -1)
         return site
 
@@ -88,7 +85,7 @@ class Places:
         """The coordinates of every cell of the grid."""
         assert self.grid is not None
         cells = self.model.encoder.select(self.model.table.iloc[self.grid.first_rows])
-        return np.column_stack([numbers(cells[name]) for name in self.encoder.coords])
+        return matrix(cells, self.encoder.coords)
 
     def label(self, values: Floats, dims: tuple[str, ...] = ()) -> xr.DataArray:
         """Values whose last axis runs over the `targets`."""
@@ -116,7 +113,8 @@ class Places:
         spatial = [dim for dim in like.dims if dim != "response"]
         shape = tuple(like.sizes[dim] for dim in spatial)
         if weights is None or (isinstance(weights, str) and weights == "area"):
-            weights = np.ones(shape) if weights is None else self._areas().reshape(shape)
+            grid, geographic = self.grid if weights else None, self.encoder.geographic
+            weights = grid.areas(self._cells, geographic).reshape(shape) if grid else np.ones(shape)
         try:
             given: Any = weights
             if not isinstance(given, xr.DataArray):
@@ -125,15 +123,9 @@ class Places:
             given = xr.align(like, given, join="left")[1].broadcast_like(like)
             return given.transpose(*like.dims).to_numpy().astype(float)
         except (TypeError, ValueError):
-            found = (
-                repr(weights) if isinstance(weights, str) else f"a {type(weights).__name__} of another shape"
-            )
+            kind = type(weights).__name__
+            found = repr(weights) if isinstance(weights, str) else f"a {kind} of another shape"
             raise InputError(
                 f'weights is {found}, but takes "area", None, or numbers with the dimensions of a '
                 f"pattern, {dict(zip(spatial, shape, strict=True))}."
             ) from None
-
-    def _areas(self) -> Floats:
-        if self.grid is None:
-            return np.ones(len(self._cell_site))
-        return self.grid.areas(self._cells, self.encoder.geographic)

@@ -36,9 +36,7 @@ def _without_patterns(result: Result) -> list[str]:
             )
             continue
         ways = ["modes() gives those of the whole field"] * any(t.n_eigenfunctions != 0 for t in spatial)
-        ways.append(
-            "sample() estimates some" if term.penalty_path else "a stated rank, as in EOF(3), fits some"
-        )
+        ways += ["sample() estimates some" if term.penalty_path else "a stated rank, as in EOF(3), fits some"]
         notes.append(f"The {term.name} term has rank 0, so it has no patterns: {', and '.join(ways)}.")
     return notes
 
@@ -65,9 +63,8 @@ def _posterior(result: PosteriorResult, prob: float) -> pd.DataFrame:
     labels = {dim: posterior[dim].values for dim in posterior.dims}
     for name, draws in posterior.data_vars.items():
         if draws.attrs.get("tabulated", 1):
-            index = rows[str(name)] = flatten(
-                str(name), draws.values[0, 0], tuple(map(str, draws.dims[2:])), labels
-            )
+            dims = tuple(map(str, draws.dims[2:]))
+            index = rows[str(name)] = flatten(str(name), draws.values[0, 0], dims, labels)
             tables.append(pd.DataFrame(_statistics(draws.values.reshape(*draws.shape[:2], -1), prob), index))
     table = pd.concat(tables)
     table.insert(0, "point", _point(result.point)["estimate"].reindex(table.index))
@@ -84,10 +81,8 @@ def _marked(
 
     Where the point fit's is another quantity, it leaves the table for the note.
     """
-    theirs, grouped = (
-        {part.name: part for part in result.point.fitted.covariance.components},
-        defaultdict[Caveat, list[str]](list),
-    )
+    theirs = {part.name: part for part in result.point.fitted.covariance.components}
+    grouped = defaultdict[Caveat, list[str]](list)
     for part in (part for part in result.fitted.covariance.components if part.name in theirs):
         for name, caveat in part.caveats(theirs[part.name]).items():
             grouped[caveat] += [name] * (name in result.idata["posterior"])

@@ -105,11 +105,9 @@ def _read(formula: Any, data: Any, coords: Any, time: Any, crs: Any) -> tuple[tu
     if isinstance(formula, HasModel | BoundModel):
         if any(argument is not None for argument in (data, coords, time, crs)):
             raise InputError("a model brings its own data, coords, time and crs. Leave those out.")
-        if not bound_of(formula).encoder.coords:
-            raise InputError(
-                "a variogram needs distances. Give the model coords, such as its regions' centroids."
-            )
-        return bound_of(formula).responses, bound_of(formula).observations
+        if not (model := bound_of(formula)).encoder.coords:
+            raise InputError("a variogram needs distances. Give the model coords, such as centroids.")
+        return model.responses, model.observations
     if data is None or coords is None:
         raise InputError("variogram takes a formula with its data and coords, or a bk.Model.")
     table = as_table(data)
@@ -118,7 +116,7 @@ def _read(formula: Any, data: Any, coords: Any, time: Any, crs: Any) -> tuple[tu
     return encoder.responses, checked_observations(encoder, table)
 
 
-def _numbers(name: str, given: Any) -> Floats:
+def _numbers(name: str, given: object) -> Floats:
     try:
         values = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):
@@ -128,7 +126,7 @@ def _numbers(name: str, given: Any) -> Floats:
     return values
 
 
-def _positive(name: str, given: Any, most: float = np.inf) -> float:
+def _positive(name: str, given: object, most: float = np.inf) -> float:
     values = _numbers(name, given)
     if values.size > 1 or not 0 < values[0] <= most:
         limit = f", up to {most:g}" if np.isfinite(most) else ""
@@ -143,9 +141,7 @@ def _edges(bins: Any, max_distance: Any, points: Points) -> Floats:
         return np.linspace(0, reach, int(bins) + 1)
     edges = _numbers("bins", bins)
     if len(edges) < 2 or edges[0] < 0 or np.any(np.diff(edges) <= 0):
-        raise InputError(
-            f"bins is {bins!r}. Give a whole number of classes, or rising edges from zero or more."
-        )
+        raise InputError(f"bins is {bins!r}. Give a whole number of classes, or rising edges from 0 or more.")
     if max_distance is not None:
         raise InputError("the edges in bins already end the last class. Leave max_distance out.")
     return edges

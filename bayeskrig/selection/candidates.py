@@ -31,11 +31,11 @@ def candidates(model: BoundModel, holdout: str) -> list[Term]:
     kernel = Separable() if several else Exponential()
     if holdout == "sites":
         learnt = [RandomEffects(around=kernel)] * (domain.n_times > 1)
-        return [model.field, Exponential(), *([kernel, LMC()] if several else _local_kernels()), *learnt]
+        local = Matern(nu=1.5), Exponential(anisotropic=True), Nonstationary(), Nonstationary() + Gaussian()
+        return [model.field, Exponential(), *([kernel, LMC()] if several else local), *learnt]
     # Gaps in an image are wide, so the direction in which the field varies least tells far more than usual.
-    clouds = [Exponential(anisotropic=True)] * (
-        holdout == "gaps" and not several and cell_index(model) is not None
-    )
+    image = holdout == "gaps" and not several and cell_index(model) is not None
+    clouds = [Exponential(anisotropic=True)] * image
     if domain.n_times == 1:
         return [model.field, kernel, *clouds]
     site_means, filters = Persistent(Microscale()), domain.n_times * stations**3 <= _MOST_FILTERING
@@ -46,15 +46,11 @@ def candidates(model: BoundModel, holdout: str) -> list[Term]:
     if holdout == "gaps" and stations <= _MOST_STATIONS:
         two_scales = Exponential(anisotropic=True) + Gaussian(anisotropic=True)
         fields += [Exponential(dynamics="ar1") + persistent] * filters
-        fields += [
-            RandomEffects(around=centre) + persistent for centre in [kernel] + [two_scales] * (not several)
-        ]
+        fields += [RandomEffects(around=x) + persistent for x in [kernel] + [two_scales] * (not several)]
     if holdout == "future":
         fields += [Exponential(dynamics="ar1"), Exponential(dynamics="ar1") + site_means] * filters
         if domain.n_times >= _FEWEST_TIMES and len(domain.sites) >= _FEWEST_SITES:
-            patterns: Term = RandomEffects(MultiResolution(7), penalty=0, dynamics="var1") + Level(
-                dynamics="ar1"
-            )
+            patterns = RandomEffects(MultiResolution(7), penalty=0, dynamics="var1") + Level(dynamics="ar1")
             # A smooth kernel lowers their error by a per cent or two, too little for a few folds to show. A
             # rough one would take a long range, and with it their large scales.
             beside = [Gaussian(dynamics="ar1")] * filters + [site_means] * (stations <= _MOST_STATIONS)
@@ -69,7 +65,3 @@ def _areal(model: BoundModel, holdout: str) -> list[Term]:
     if domain.n_times > 1:
         fields += [Persistent(bym2) + Microscale(), Persistent(bym2) + Level() + Microscale()]
     return fields + [Leroux(regions.column, regions, dynamics="ar1")] * (holdout != "sites")
-
-
-def _local_kernels() -> list[Term]:
-    return [Matern(nu=1.5), Exponential(anisotropic=True), Nonstationary(), Nonstationary() + Gaussian()]

@@ -50,9 +50,8 @@ class ModelSelection:
 
     @property
     def _cells(self) -> pd.DataFrame:
-        return display.cells(
-            self.table[["rmse", "crps", "crps_diff", "crps_diff_se", "coverage", "parameters"]]
-        )
+        shown = ["rmse", "crps", "crps_diff", "crps_diff_se", "coverage", "parameters"]
+        return display.cells(self.table[shown])
 
 
 def select(

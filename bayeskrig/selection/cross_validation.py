@@ -119,10 +119,8 @@ class FoldScorer:
         (fold, seed), table, parts = seeded, self.model.table, []
         try:
             model = Model(data=table[self.holdout.training(fold)], **self.model.arguments | dict(changes))
-            sampled, keywords = self.method == "sample", self.keywords or {}
-            fit = result_of(
-                model.sample(random_seed=seed, **keywords) if sampled else model.fit(self.method, seed)
-            )
+            sample = partial(model.sample, random_seed=seed, **self.keywords or {})
+            fit = result_of(sample() if self.method == "sample" else model.fit(self.method, seed))
             for past, now in self.holdout.steps(fold):
                 given = fit if past is None else fit.condition(table[past])
                 pointwise, _ = scoring.score(given, table[now], self.scale, self.prob)

@@ -1,10 +1,11 @@
 """The ways to hold data out, one for each task: new sites, gaps at known sites, and the future."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from scipy import linalg
 
 from bayeskrig.core import validation
@@ -38,9 +39,7 @@ class Holdout:
     names: pd.Index | None = None
 
     @classmethod
-    def of(
-        cls, model: BoundModel, kind: str, folds: Any, blocked: bool, rng: np.random.Generator
-    ) -> "Holdout":
+    def of(cls, model: BoundModel, kind: str, folds: Any, blocked: bool, rng: Generator) -> Self:
         validation.one_of("holdout", kind, HOLDOUTS)
         if not (isinstance(folds, str) or np.ndim(folds)):
             return cls._dealt(model, kind, folds, blocked, rng)._predictable(model)
@@ -50,9 +49,7 @@ class Holdout:
         return cls(kind, fold, model.recorded.site, names=names)._predictable(model)
 
     @classmethod
-    def _dealt(
-        cls, model: BoundModel, kind: str, folds: int, blocked: bool, rng: np.random.Generator
-    ) -> "Holdout":
+    def _dealt(cls, model: BoundModel, kind: str, folds: int, blocked: bool, rng: Generator) -> Self:
         validation.count("folds", folds, 2)
         if blocked and kind != "sites":
             raise InputError(f'blocked holds out regions, so it needs holdout="sites", not {kind!r}.')
@@ -66,7 +63,7 @@ class Holdout:
         fold[data.row] = _sites(model, folds, blocked, rng) if kind == "sites" else _gaps(model, folds, rng)
         return cls(kind, fold, data.site)
 
-    def _predictable(self, model: BoundModel) -> "Holdout":
+    def _predictable(self, model: BoundModel) -> Self:
         """Without holding out the rows that the others cannot predict. Forecasts go without them."""
         row, lost = model.observations.row, np.zeros(len(self.fold), bool)
         for fold in range(self.folds):
@@ -85,7 +82,7 @@ class Holdout:
     def folds(self) -> int:
         return int(self.fold.max()) + 1
 
-    def seeded(self, rng: np.random.Generator) -> list[tuple[int, int]]:
+    def seeded(self, rng: Generator) -> list[tuple[int, int]]:
         """The number of each fold that holds any row, with a seed for it."""
         return [x for x in enumerate(rng.integers(2**62, size=self.folds).tolist()) if x[0] in self.fold]
 
@@ -139,7 +136,7 @@ def _unpredictable(model: BoundModel, training: Mask) -> Mask:
     return found
 
 
-def _sites(model: BoundModel, folds: int, blocked: bool, rng: np.random.Generator) -> Integers:
+def _sites(model: BoundModel, folds: int, blocked: bool, rng: Generator) -> Integers:
     sites = model.covariance.domain.sites
     if folds > len(sites):
         raise InputError(f"folds is {folds}, but the data have {len(sites)} sites. Use at most that many.")
@@ -158,7 +155,7 @@ def cell_index(model: BoundModel) -> Integers | None:
     return np.column_stack(domain.lattice.cell)[data.site] if domain.lattice else None
 
 
-def _gaps(model: BoundModel, folds: int, rng: np.random.Generator) -> Integers:
+def _gaps(model: BoundModel, folds: int, rng: Generator) -> Integers:
     _require_times(model, "gaps", folds, f"one for each of the {folds} folds")
     site = model.recorded.site
     fold = outage_folds(site, model.recorded.points.time, folds, rng)

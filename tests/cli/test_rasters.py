@@ -7,7 +7,7 @@ import pytest
 import rasterio
 
 import bayeskrig as bk
-from bayeskrig.cli import main, runner
+from bayeskrig.cli import main
 
 PLACE = rasterio.Affine(100, 0, 690_000, 0, -100, 5_651_000)
 HEIGHT = np.random.default_rng(0).integers(0, 100, (8, 10)).astype("int16")
@@ -81,7 +81,7 @@ def test_a_turned_raster_and_one_past_the_date_line(tmp_path):
     ['rasters = ["height.tif"]', 'rasters = { height = "dem.tif" }', '[map]\nfile = "height.tif"'],
 )
 def test_a_run(samples, sections, tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "_present", lambda *_: None)
+    monkeypatch.setattr("bayeskrig.plot.report.page.draw", lambda *_: {})
     write_raster("dem.tif", HEIGHT)
     (tmp_path / "m.toml").write_text(f'{MODEL}[data]\nfile = "samples.csv"\n{sections}\n')
     assert main(["run", "m.toml", "--out", "out"]) == 0

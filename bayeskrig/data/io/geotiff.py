@@ -44,31 +44,26 @@ def geotiff_bytes(
     bands = _bands(table, y.cell * x.size + x.cell, x.size * y.size, statistics, layers)
     transform = rasterio.Affine(x.step, 0, x.start - x.step / 2, 0, -y.step, y.step / 2 - y.start)
     shape = {"width": x.size, "height": y.size, "count": len(bands), "dtype": "float64"}
-    place = {
-        "crs": crs and _expressible(crs, np.array([[x.start, -y.start]]), x.step),
-        "transform": transform,
-    }
+    place = {"crs": crs and crs.to_wkt(), "transform": transform}
     with (
         warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+        # GDAL would put a CRS that the file's own keys cannot hold in a second file.
+        rasterio.Env(GDAL_PAM_ENABLED="NO"),
         rasterio.MemoryFile() as memory,
     ):
         with memory.open(driver="GTiff", nodata=np.nan, compress="deflate", **shape, **place) as raster:
             raster.write(np.reshape(list(bands.values()), (-1, y.size, x.size)))
             raster.descriptions = tuple(bands)
+        with memory.open() as raster:
+            kept = raster.crs and raster.crs.to_wkt(version="WKT2_2019")
+        if crs and not (kept and _agree(crs, kept, np.array([[x.start, -y.start]]), x.step)):
+            raise InputError(f"a GeoTIFF cannot hold the CRS {describe(crs)}. Write .nc or .csv.")
         return memory.read()
 
 
-def _expressible(crs: pyproj.CRS, corner: Floats, step: float) -> str:
-    """The CRS as text, if the file's own keys can hold it. GDAL would put another in a second file."""
-    rasterio = require("rasterio", "writing a GeoTIFF")
-    cell = {"width": 1, "height": 1, "count": 1, "dtype": "uint8", "transform": rasterio.Affine.scale(2, -2)}
-    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
-        memory.open(driver="GTiff", crs=crs.to_wkt(), **cell).close()
-        with memory.open() as raster:
-            kept = raster.crs and raster.crs.to_wkt(version="WKT2_2019")
-    if not kept or not (crs.is_engineering or np.allclose(project(corner, crs, kept), corner, 0, step / 2)):
-        raise InputError(f"a GeoTIFF cannot hold the CRS {describe(crs)}. Write .nc or .csv.")
-    return crs.to_wkt()
+def _agree(crs: pyproj.CRS, other: str, corner: Floats, step: float) -> bool:
+    """Whether two systems put a point within half a cell of the same place."""
+    return crs.is_engineering or np.allclose(project(corner, crs, other), corner, 0, step / 2)
 
 
 def _regular_axis(column: pd.Series) -> _Axis:

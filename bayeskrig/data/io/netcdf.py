@@ -95,9 +95,7 @@ def _as_raster(dataset: xr.Dataset, x: str, y: str, geographic: bool) -> xr.Data
     """GDAL needs x to ascend, and y to run one way."""
     if geographic and not np.array_equal(east := unwrapped(dataset[x].values), dataset[x].values):
         dataset = dataset.assign_coords({x: east})
-    unsorted = [name for name in (x, y) if not dataset.indexes[name].is_monotonic_increasing]
-    unsorted = [name for name in unsorted if name == x or not dataset.indexes[y].is_monotonic_decreasing]
-    dataset = dataset.sortby(unsorted) if unsorted else dataset
+    dataset = dataset.sortby(x if dataset.indexes[y].is_monotonic_decreasing else [x, y])
     for name in (x, y):
         steps = np.diff(dataset[name].values.astype(float))
         if not len(steps) or np.ptp(steps) > _ROUNDING * np.abs(steps).max():
@@ -116,9 +114,6 @@ def _axis_attributes(crs: pyproj.CRS | None, axis: str) -> dict[str, str]:
         return {"axis": axis, "standard_name": name, "units": units}
     attrs = {"standard_name": f"projection_{axis.lower()}_coordinate"}
     unit = "" if crs is None else crs.axis_info[0].unit_name
+    attrs |= {"units": _UNITS[unit]} if unit in _UNITS else {}
     # GDAL takes any other axis "X" for a longitude, and so takes 360 off values just past 180.
-    return (
-        attrs
-        | ({"units": _UNITS[unit]} if unit in _UNITS else {})
-        | ({"axis": axis} if unit == "metre" else {})
-    )
+    return attrs | {"axis": axis} if unit == "metre" else attrs

@@ -65,8 +65,10 @@ def write_predictions(predictions: xr.Dataset | xr.DataArray, path: str | PathLi
             Path(f"{Path(path).expanduser()}{ending}").unlink(missing_ok=True)
 
 
-def check_destination(path: str | PathLike[str]) -> str:
-    """The extension, if predictions can be written to this path."""
+def check_destination(path: str | PathLike[str], *inputs: Path | None) -> str:
+    """The extension, if predictions can be written to this path without replacing a command's inputs."""
+    if Path(path).resolve() in (one.resolve() for one in inputs if one):
+        raise InputError(f"the result would replace the input '{path}'. Give --out another name.")
     if (suffix := Path(path).suffix.lower()) not in _WRITERS:
         raise InputError(f"cannot tell a format from '{path}'. End the name in one of {list(_WRITERS)}.")
     _target(path)
@@ -79,16 +81,15 @@ def write_csv(table: pd.DataFrame, path: str | PathLike[str]) -> None:
 
 
 def _csv_bytes(table: pd.DataFrame) -> bytes:
-    words = table.select_dtypes(["object", "str", "category"])
     table = table.copy()
-    for name in words:
-        table[name] = words[name].map(_inert)
+    for name in table.select_dtypes(["object", "str", "category"]):
+        table[name] = table[name].map(_inert)
     content = table.rename(columns=_inert).to_csv(index=False, lineterminator="\r\n")
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII does not need.
     return content.encode("ascii" if content.isascii() else "utf-8-sig")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
@@ -98,16 +99,10 @@ def _long_table(predictions: xr.Dataset) -> pd.DataFrame:
     """One row for each value, with its labels before its statistics."""
     unlabelled = [dim for dim in predictions.dims if dim not in predictions.coords]
     labels = [name for name in (*predictions.coords, *unlabelled) if name != "point"]
-    table = flatten(predictions, [str(name) for name in predictions.variables])[0][
-        [*labels, *predictions.data_vars]
-    ]
+    table = flatten(predictions, [str(name) for name in predictions.variables])[0]
+    table = table[[*labels, *predictions.data_vars]].infer_objects()
     for name in labels:
-        if table[name].dtype == object:
-            table[name] = table[name].infer_objects()
-        if isinstance(table[name].dtype, pd.PeriodDtype) and table[name].dtype not in (
-            "period[D]",
-            "period[M]",
-        ):
+        if isinstance(kind := table[name].dtype, pd.PeriodDtype) and kind not in ("period[D]", "period[M]"):
             table[name] = table[name].dt.to_timestamp()  # Few programs read 2021Q2.
         if calendar := calendars.calendar_of(table[name]):
             table[name], table[_unused("calendar", table)] = table[name].astype("str"), calendar

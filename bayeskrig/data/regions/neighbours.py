@@ -48,9 +48,8 @@ def read_regions(name: str, neighbours: Any, table: pd.DataFrame) -> Regions:
     drawn, texts = polygons.polygons_of(source), []
     if drawn is not None:
         number = labels.match(pick(source, [name])[name], names)[0]
-        texts = polygons.as_texts(
-            polygons.by_region(drawn, np.where(number < len(names), number, -1), len(names))
-        )
+        number = np.where(number < len(names), number, -1)
+        texts = polygons.as_texts(polygons.by_region(drawn, number, len(names)))
     return Regions.of(name, names, pairs, texts, polygons.crs_of(drawn))
 
 
@@ -95,11 +94,8 @@ def _from_graph(graph: Any, column: pd.Series, table: pd.DataFrame) -> Links:
     ids = number if names.dtype.kind in "iu" and not number.hasnans else ids  # A file's ids are text.
     if set(map(str, names)) <= set(map(str, ids)) or names.isin(ids).all():
         readings[f"values of {column.name!r}"] = ids
-    if (
-        len(names) == len(column) == len(ids)
-        and ids.isin(column.index).all()
-        and "from_file" not in table.attrs
-    ):
+    indexed = ids.isin(column.index).all() and "from_file" not in table.attrs
+    if indexed and len(names) == len(column) == len(ids):
         readings["the data's index"] = pd.Index(column.loc[ids])
     counts = len(ids) == len(names) and any(set(number) == set(range(k, k + len(ids))) for k in (0, 1))
     orders = [order[(number - number.min()).astype(int)] for order in (met, names)] if counts else []
@@ -199,9 +195,7 @@ def _order_of(column: pd.Series, size: int) -> pd.Index:
 
 def _labelled(matrix: Any, names: pd.Index) -> Links:
     try:
-        links = sparse.csr_array(
-            matrix if sparse.issparse(matrix) else np.asarray(matrix, float), dtype=float
-        )
+        links = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float)) * 1.0
     except (TypeError, ValueError):
         raise InputError(f"the matrix of neighbours must hold numbers. Give {_FORMS}.") from None
     first, second, weight = sparse.find(links)
@@ -232,14 +226,8 @@ def _as_labels(names: pd.Index) -> pd.Index:
 
 def _two_columns(given: Any) -> pd.DataFrame:
     try:
-        listed = isinstance(given, list | tuple | set | np.ndarray)
-        table = (
-            pd.DataFrame(list(given))
-            if listed
-            else given
-            if isinstance(given, pd.DataFrame)
-            else as_table(given)
-        )
+        given = pd.DataFrame(list(given)) if isinstance(given, list | tuple | set | np.ndarray) else given
+        table = given if isinstance(given, pd.DataFrame) else as_table(given)
     except (InputError, TypeError, ValueError):
         raise InputError(f"neighbours is a {type(given).__name__}, but takes {_FORMS}.") from None
     if table.shape[1] != 2:
@@ -257,8 +245,9 @@ def _from_pairs(table: pd.DataFrame, column: pd.Series) -> Links:
     try:
         codes, others = labels.match(ends, known)
     except InputError:
+        words_first = sorted(ends.dropna().unique().tolist(), key=lambda label: str(label).isdigit())
         raise InputError(
-            f"the neighbours hold labels such as {listing(_unlike(ends), 3)}, but column "
+            f"the neighbours hold labels such as {listing(words_first, 3)}, but column "
             f"{column.name!r} holds {listing(known[:3])}. Name the regions the same way in both."
         ) from None
     names, pairs = known.append(others) if len(others) else known, codes.reshape(2, -1).T
@@ -269,11 +258,6 @@ def _from_pairs(table: pd.DataFrame, column: pd.Series) -> Links:
         )
     _check_unlisted(column, known, np.setdiff1d(np.arange(len(known)), codes), others)
     return names, pairs[(pairs >= 0).all(axis=1)]
-
-
-def _unlike(ends: pd.Series) -> list[Any]:
-    """The distinct labels, with those that are no numbers first."""
-    return sorted(ends.dropna().unique().tolist(), key=lambda label: str(label).isdigit())
 
 
 def _check_unlisted(column: pd.Series, known: pd.Index, unlisted: Integers, others: pd.Index) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeskrig.core.arrays import Integers
 from bayeskrig.data.crs import as_text
-from bayeskrig.data.tables import require
+from bayeskrig.data.tables import geometry_of, require
 
 # The name of the polygons, as well-known text, among the coordinates of a prediction.
 GEOMETRY = "geometry"
@@ -19,12 +19,10 @@ _SLIVER = 1e-3
 
 def polygons_of(table: Any) -> Any:
     """A table's geometry if that is polygons, and otherwise None."""
-    name = getattr(table, "active_geometry_name", None)
-    if not isinstance(name, str) or name not in table.columns:
+    if (shapes := geometry_of(table)) is None:
         return None
-    kinds = table[name].geom_type[~table[name].is_empty].dropna()
-    areas = kinds.isin(["Polygon", "MultiPolygon", "GeometryCollection"])
-    return table[name] if len(kinds) and areas.all() else None
+    kinds = set(shapes.geom_type[~shapes.is_empty].dropna())
+    return shapes if kinds and kinds <= {"Polygon", "MultiPolygon", "GeometryCollection"} else None
 
 
 def crs_of(polygons: Any) -> str | None:

@@ -26,10 +26,8 @@ def labels(
     finest = max(encoder.regions, key=lambda one: len(one.labels))
     crs, own = finest.crs, polygons.polygons_of(table)
     if own is not None:
-        found[polygons.GEOMETRY], crs = (
-            np.array(polygons.as_texts(own.to_numpy()), object),
-            polygons.crs_of(own),
-        )
+        found[polygons.GEOMETRY] = np.array(polygons.as_texts(own.to_numpy()), object)
+        crs = polygons.crs_of(own)
     elif finest.shapes:
         found[polygons.GEOMETRY] = finest.shapes_of(named)
     crs = (crs or encoder.crs) if polygons.GEOMETRY in found else None

@@ -3,14 +3,14 @@
 import base64
 import io
 from collections.abc import Iterator
+from contextlib import suppress
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jinja2 import Environment, PackageLoader
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayeskrig.core.errors import InputError, collected_warnings
@@ -32,47 +32,21 @@ from bayeskrig.results.scoring import compare
 from bayeskrig.results.summary import summary
 
 _MOST_SITES = 20_000
-_CAPTIONS = {
-    "map": (
-        "Map",
-        "The latent field in the data's units, or as a rate or probability, and its 95% interval's width.",
-    ),
-    "eigenfunctions": ("Eigenfunctions", "The patterns of the EOF term, each with a mean square of one."),
-    "modes": ("Modes", "The leading patterns of the fitted covariance, with 95% intervals."),
-    "parameters": ("Point estimate against posterior", "Distances are in posterior standard deviations."),
-    "effects": (
-        "Effects",
-        "The regression without the field, with 95% intervals. Other covariates are at their medians.",
-    ),
-    "residuals": (
-        "Residuals",
-        "Leave-one-out quantile residuals of the point fit. They should be standard normal, with no pattern.",
-    ),
-    "variogram": ("Variogram", "Of the least-squares residuals, with the curve that the fit implies."),
-    "calibration": (
-        "Calibration",
-        "Intervals that can be trusted lie on the diagonal. Below it, they are too narrow.",
-    ),
-}
 _MOST_EIGENFUNCTIONS, _MOST_EFFECTS = 6, 9
 _PLAIN = "plain kernel"
 
 
-class TextTable(NamedTuple):
-    header: list[str]
-    rows: list[tuple[str, list[str]]]
-
-
 def report(fit: Result, path: str | PathLike[str], test: Any, new: Any) -> None:
-    table = None if test is None else as_table(test)
-    scores = None if table is None else compare(_fits(fit), table)
-    drawn = draw(fit, table, _mapped(fit, _default_cells(fit) if new is None else new))
-    write(fit, path, scores, drawn, table)
+    table, time = None if test is None else as_table(test), fit.encoder.time
+    fits = {fit.point.method: fit.point} | ({"posterior": fit} if isinstance(fit, PosteriorResult) else {})
+    scores = None if table is None else compare(fits, table)
+    mapped = prediction.predict(fit, _default_cells(fit) if new is None else new, "latent", "data", 0.95)
+    write(fit, path, scores, draw(fit, table, mapped.isel({time: -1}, missing_dims="ignore")), table)
 
 
 def draw(fit: Result, test: pd.DataFrame | None, mapped: xr.Dataset | None) -> dict[str, bytes]:
     """Each figure that suits the fit, as a PNG."""
-    return {name: _png(figure) for name, figure in (*figures(fit, mapped), *check_figures(fit, test))}
+    return {name: _png(figure) for name, figure in _figures(fit, test, mapped)}
 
 
 def write(
@@ -80,7 +54,7 @@ def write(
     path: str | PathLike[str],
     scores: pd.DataFrame | None,
     drawn: dict[str, bytes],
-    test: pd.DataFrame | None = None,
+    test: pd.DataFrame | None,
 ) -> None:
     """`scores` are the fit's on `test`."""
     point, table, gains = fit.point, summary(fit), list[str]()
@@ -97,10 +71,10 @@ def write(
         problems=_problems(fit),
         discarded=display.discarded(fit) if isinstance(fit, PosteriorResult) else [],
         notes=[*point.estimate.notes, *table.attrs.get("notes", ())],
-        parameters=_table(table),
-        scores=None if scores is None else _table(scores),
+        parameters=display.cells(table),
+        scores=None if scores is None else display.cells(scores),
         gains=gains,
-        figures={name: (*_CAPTIONS[name], base64.b64encode(image).decode()) for name, image in drawn.items()},
+        figures={name: base64.b64encode(image).decode() for name, image in drawn.items()},
     )
     write_atomically(path, page.encode())
 
@@ -115,26 +89,14 @@ def _beside(plain: Result, scores: pd.DataFrame, test: pd.DataFrame) -> tuple[pd
         first = both.loc[scales[0]]
     else:
         first = both = pd.concat([scores, compare({_PLAIN: plain}, test)])
-    crps = (
-        first["crps"].unstack("fit")
-        if first.index.nlevels > 1
-        else first["crps"].to_frame(plain.model.responses[0]).T
-    )
+    crps, several = first["crps"], first.index.nlevels > 1
+    crps = crps.unstack("fit") if several else crps.to_frame(plain.model.responses[0]).T
     ratios = crps[first.index.unique("fit")[-2]] / crps[_PLAIN]
     words = {name: f"{abs(x - 1):.1%} {'below' if x < 1 else 'above'}" for name, x in ratios.items()}
     return both, [f"For {name}, the model's CRPS is {gain} a plain kernel's." for name, gain in words.items()]
 
 
-def _is_foreign(fit: Result) -> bool:
-    """Checks of the model's own likelihood say nothing of draws from another."""
-    return isinstance(fit, PosteriorResult) and is_foreign(fit.idata)
-
-
-def _fits(fit: Result) -> dict[str, Result]:
-    return {fit.point.method: fit.point} | ({"posterior": fit} if isinstance(fit, PosteriorResult) else {})
-
-
-def _default_cells(fit: Result) -> Any:
+def _default_cells(fit: Result) -> pd.DataFrame:
     """A grid if the model needs only coordinates, and otherwise the data's own rows at their last time."""
     model, encoder = fit.model, fit.encoder
     table = encoder.select(model.table if fit.conditioned_on is None else fit.conditioned_on)
@@ -142,19 +104,12 @@ def _default_cells(fit: Result) -> Any:
     table = table[needed].dropna()
     last = {} if encoder.time is None else {encoder.time: table[encoder.time].max()}
     if len(encoder.coords) == 2 and set(needed) <= {*encoder.coords, *last}:
-        try:
+        with suppress(InputError):  # Sites on one line have no hull.
             return grid(table, coords=encoder.coords, crs=encoder.crs).assign(**last)
-        except InputError:  # Sites on one line have no hull.
-            pass
     table = table[table[encoder.time] == last[encoder.time]] if encoder.time else table
     if not encoder.coords:
         return table.drop_duplicates(list(encoder.region_columns))
     return table[:: len(table) // _MOST_SITES + 1]
-
-
-def _mapped(fit: Result, cells: Any) -> xr.Dataset:
-    mapped, time = prediction.predict(fit, cells, "latent", "data", 0.95), fit.encoder.time
-    return mapped.isel({time: -1}) if time in mapped.dims else mapped
 
 
 def _problems(fit: Result) -> list[str]:
@@ -164,20 +119,15 @@ def _problems(fit: Result) -> list[str]:
     return found + (diagnostics.problems(fit.idata) if isinstance(fit, PosteriorResult) else [])
 
 
-def _table(frame: pd.DataFrame) -> TextTable:
-    frame = display.cells(frame)
-    labels = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in frame.index]
-    corner, cells = ", ".join(filter(None, frame.index.names)), frame.to_numpy().tolist()
-    return TextTable([corner, *frame.columns], list(zip(labels, cells, strict=True)))
-
-
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120, bbox_inches="tight")
     return buffer.getvalue()
 
 
-def figures(fit: Result, mapped: xr.Dataset | None) -> Iterator[tuple[str, Figure]]:
+def _figures(
+    fit: Result, test: pd.DataFrame | None, mapped: xr.Dataset | None
+) -> Iterator[tuple[str, Figure]]:
     """Each figure that suits this fit, with its name."""
     if mapped is not None and len(fit.encoder.coords) < 3:
         yield "map", _maps(fit, mapped)
@@ -192,6 +142,12 @@ def figures(fit: Result, mapped: xr.Dataset | None) -> Iterator[tuple[str, Figur
         figure = Figure((9, 1.4 + 0.26 * len(summary(fit))), layout="constrained")
         parameters(fit, ax=figure.subplots())
         yield "parameters", figure
+        if is_foreign(fit.idata):  # Checks of the model's own likelihood say nothing of draws from another.
+            return
+    if fit.model.gaussian and fit.encoder.coords and fit.model.observations.points.nodes is None:
+        yield "variogram", _variograms(fit)
+    yield "calibration", _calibration(fit, test)
+    yield "residuals", _residuals(fit)
 
 
 def _maps(fit: Result, mapped: xr.Dataset) -> Figure:
@@ -220,9 +176,8 @@ def _residuals(fit: Result) -> Figure:
     responses, encoder, found = fit.model.responses, fit.encoder, regression.residuals(fit)
     views = ["normal", "predicted", *["map"] * (len(encoder.coords) > 1), *filter(None, [encoder.time])]
     figure = Figure((4 * len(views), 3.4 * len(responses)), layout="constrained")
-    for row, response in zip(
-        figure.subplots(len(responses), len(views), squeeze=False), responses, strict=True
-    ):
+    panels = figure.subplots(len(responses), len(views), squeeze=False)
+    for row, response in zip(panels, responses, strict=True):
         for ax, view in zip(row, views, strict=True):
             draw_residuals(fit, found, view, response, ax, {})
     return figure
@@ -236,19 +191,8 @@ def _eigenfunctions(fit: Result) -> Figure:
     figure = Figure((5 * len(views), 3.6 * count), layout="constrained")
     for component, row in enumerate(figure.subplots(count, len(views), squeeze=False), start=1):
         for ax, along in zip(row, views, strict=True):
-            draw_eigenfunction(fit, found[:, component - 1], component, along, 0.95, ax, {})
+            draw_eigenfunction(ax, fit, found[:, component - 1], component, along, 0.95)
     return figure
-
-
-def check_figures(fit: Result, test: pd.DataFrame | None) -> Iterator[tuple[str, Figure]]:
-    if _is_foreign(fit):
-        return
-    if fit.model.gaussian and fit.encoder.coords and fit.model.observations.points.nodes is None:
-        yield "variogram", _variograms(fit)
-    figure = Figure((4.6, 4.4), layout="constrained")
-    _calibration(figure.subplots(), fit, test)
-    yield "calibration", figure
-    yield "residuals", _residuals(fit)
 
 
 def _variograms(fit: Result) -> Figure:
@@ -262,12 +206,14 @@ def _variograms(fit: Result) -> Figure:
     return figure
 
 
-def _calibration(ax: Axes, fit: Result, test: pd.DataFrame | None) -> None:
+def _calibration(fit: Result, test: pd.DataFrame | None) -> Figure:
     tails, response = scoring.tail_probabilities(fit, test)
-    levels = np.linspace(0, 1, 41)
+    figure = Figure((4.6, 4.4), layout="constrained")
+    ax, levels = figure.subplots(), np.linspace(0, 1, 41)
     ax.plot([0, 1], [0, 1], color="0.6", linestyle="--")
     inside = np.abs(2 * tails - 1) <= levels[:, None]
     lines = [ax.plot(levels, inside[:, response == j].mean(axis=1))[0] for j in np.unique(response)]
     ax.legend(lines, [literal(fit.model.responses[j]) for j in np.unique(response)])
     title = "Leave-one-out, at the point estimate" if test is None else "Held-out observations"
     ax.set(xlabel="Probability of the interval", ylabel="Share of values inside it", title=title, aspect=1)
+    return figure

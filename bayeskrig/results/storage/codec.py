@@ -205,9 +205,8 @@ def _column(parts: dict[str, Any]) -> pd.Series:
     if "categories" in parts:
         categories = pd.Index(_column(parts["categories"]))
         return pd.Series(pd.Categorical.from_codes(parts["codes"], categories, parts["ordered"]))
-    labels = (
-        calendars.in_calendar(parts["labels"], parts["calendar"]) if "calendar" in parts else parts["labels"]
-    )
+    labels = parts["labels"]
+    labels = calendars.in_calendar(labels, parts["calendar"]) if "calendar" in parts else labels
     # The code of a missing value is -1.
     values = np.array([*labels, None], object)[parts["codes"]]
     return pd.Series(values, dtype=parts["dtype"] if _RESTORED.fullmatch(parts["dtype"]) else object)

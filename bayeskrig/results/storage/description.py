@@ -44,20 +44,20 @@ _MARKERS = {"type", "prior", "function"}
 
 def arguments(description: Mapping[str, Any], functions: Functions | None = None) -> dict[str, Any]:
     """Those of `Model` that a description stands for. A term without any may be given by its bare name."""
-    _check_keys(description, ARGUMENTS, ("formula",), "the model")
-    reader, found = _Reader(functions or {}), dict(description)
+    check_keys(description, ARGUMENTS, ("formula",), "the model")
+    builder, found = _Builder(functions or {}), dict(description)
     if "field" in found:
-        found["field"] = reader.sum(found["field"], "field", depth=0)
+        found["field"] = builder.sum(found["field"], "field", depth=0)
     if "noise" in found:
-        found["noise"] = reader.instance(Noise, found["noise"], "noise", depth=0)
-    if "priors" in found:
-        found["priors"] = reader.priors(found["priors"])
+        found["noise"] = builder.instance(Noise, found["noise"], "noise", depth=0)
+    if isinstance(priors := found.get("priors"), Mapping):  # Its keys are the user's names, never markers.
+        found["priors"] = {name: builder.read(prior, f"priors.{name}", 1) for name, prior in priors.items()}
     return found
 
 
 def field(description: Any, where: str) -> Term:
     """The term, or the sum of the list of terms, that a description stands for."""
-    return _Reader({}).sum(description, where, depth=0)
+    return _Builder({}).sum(description, where, depth=0)
 
 
 def types() -> dict[str, type]:
@@ -75,7 +75,7 @@ def _subclasses(cls: type) -> Iterator[type]:
         yield from _subclasses(child)
 
 
-class _Reader:
+class _Builder:
     """Turns plain values into terms, bases and priors. `where` is a value's place, for messages."""
 
     def __init__(self, functions: Functions) -> None:
@@ -102,40 +102,29 @@ class _Reader:
         marker = next((key for key in value if key in _MARKERS and isinstance(value[key], str)), None)
         rest = {key: item for key, item in value.items() if key != marker}
         match marker:
+            case "type" if value[marker] in self.types:
+                return self.instance(self.types[value[marker]], rest, where, depth)
             case "type":
-                return self.instance(_look_up(value[marker], self.types, where), rest, where, depth)
-            case "prior":
-                rest = {key: self.read(item, f"{where}.{key}", depth + 1) for key, item in rest.items()}
-                return _call(Prior, where, value[marker], **rest)
+                hint = suggestion(value[marker], self.types)
+                raise InputError(f"{where}: there is no term or basis {value[marker]!r}. {hint}")
             case "function" if value[marker] in self.functions:
                 return self.functions[value[marker]]
             case "function":
                 raise InputError(f"{where} names a function, which only Python can give. Use a listed basis.")
-        return {key: self.read(item, f"{where}.{key}", depth + 1) for key, item in rest.items()} or None
-
-    def priors(self, table: Any) -> Any:
-        """Its keys are the user's names, and so never markers."""
-        if not isinstance(table, Mapping):
-            return table
-        return {name: self.read(prior, f"priors.{name}", 1) for name, prior in table.items()}
+        rest = {key: self.read(item, f"{where}.{key}", depth + 1) for key, item in rest.items()}
+        return _call(Prior, where, value[marker], **rest) if marker == "prior" else rest or None
 
     def instance(self, cls: type, table: Any, where: str, depth: int) -> Any:
         parameters = inspect.signature(cls).parameters
         required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
-        _check_keys(table, parameters, required, f"{where} ({cls.__name__})")
+        check_keys(table, parameters, required, f"{where} ({cls.__name__})")
         if cls is Sum:
             return self.sum(table["terms"], f"{where}.terms", depth + 1)
         arguments = {key: self.read(item, f"{where}.{key}", depth + 1) for key, item in table.items()}
         return _call(cls, where, **arguments)
 
 
-def _look_up(name: str, known: Mapping[str, type], where: str) -> type:
-    if name not in known:
-        raise InputError(f"{where}: there is no term or basis {name!r}. {suggestion(name, known)}")
-    return known[name]
-
-
-def _check_keys(table: Any, known: Collection[str], required: Collection[str], where: str) -> None:
+def check_keys(table: object, known: Collection[str], required: Collection[str], where: str) -> None:
     if not isinstance(table, Mapping):
         raise InputError(f"{where} is {table!r}, but must be a table with keys from {list(known)}.")
     for key in table:

@@ -72,7 +72,7 @@ def read(path: str | PathLike[str]) -> Archive:
     return Archive(state, pools, tree.drop_nodes(_GROUP), int(found))
 
 
-def damaged(path: str | PathLike[str], reason: Any) -> InputError:
+def damaged(path: str | PathLike[str], reason: str) -> InputError:
     return InputError(f"'{path}' is truncated or damaged ({reason}). Copy it again, or save the fit anew.")
 
 
@@ -87,9 +87,7 @@ def _open(path: Path) -> tuple[xr.DataTree, str]:
         with path.open("rb") as file:
             start = file.read(len(_HDF5))
     except OSError as error:
-        raise InputError(
-            f"'{path}' cannot be read: {error.strerror}. Give the path of a saved fit."
-        ) from None
+        raise InputError(f"'{path}' cannot be read: {error.strerror}. Give a saved fit's path.") from None
     if not _HDF5.startswith(start):
         raise _foreign(path)
     try:

@@ -15,12 +15,12 @@ from bayeskrig.core.errors import InputError, warn
 from bayeskrig.data.coordinates import read_crs
 from bayeskrig.data.gridded import as_dataset, flatten
 from bayeskrig.data.io.reading import binary, rasters
-from bayeskrig.data.io.reading.cells import Spelling, parse_cells
-from bayeskrig.data.io.reading.layout import check_encoding, find_table, read_rows
+from bayeskrig.data.io.reading.cells import ReadOptions, parse_cells
+from bayeskrig.data.io.reading.layout import find_table, read_rows
 from bayeskrig.data.io.reading.typed import mark_missing, respell
 from bayeskrig.data.tables import own_axes
 
-__all__ = ["as_grid", "as_table", "is_raster", "load_table", "naming", "read_table"]
+__all__ = ["ReadOptions", "as_grid", "as_table", "is_raster", "load_table", "naming", "read_table"]
 
 _PARQUET_SUFFIXES = {".parquet", ".pq", ".geoparquet"}
 _NETCDF_SUFFIXES = {".nc", ".nc4", ".cdf", ".netcdf"}
@@ -84,36 +84,20 @@ def read_table(
     ...     bk.read_table(path, missing=["n.d."])["ph"].tolist()
     [6.5, nan]
     """
-    if at is not None:
-        spelling = Spelling(decimal, dayfirst, _as_tuple(missing), _as_tuple(text))
-        table = _read_at(path, as_table(at), coords, read_crs(crs)[0], spelling)
-    elif crs is not None:
+    if at is None and crs is not None:
         raise InputError("crs= is that of the sites in at=. To give a table its CRS, pass crs= to bk.Model.")
-    else:
-        table = load_table(path, sheet, encoding, decimal, dayfirst, missing, text, deferred=False)
+    options = ReadOptions(sheet, encoding, decimal, dayfirst, missing, text, deferred=False)
+    table = load_table(path, options) if at is None else _read_at(path, as_table(at), coords, crs, options)
     return table.reset_index(drop=True) if table.attrs.pop("from_file", None) else table
 
 
-def load_table(
-    path: str | PathLike[str],
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    missing: Collection[str | float] = (),
-    text: Collection[str] = (),
-    deferred: bool = True,
-) -> pd.DataFrame:
-    """`read_table` for a model: rows keep their numbers in the file, and errors are `Spelling.deferred`."""
-    spelling = Spelling(decimal, dayfirst, _as_tuple(missing), _as_tuple(text), deferred)
-    check_encoding(encoding)
-    if sheet is not None and not isinstance(sheet, str):
-        raise InputError(f"sheet={sheet!r} is no name. Give the name of a sheet or a layer, in quotes.")
+def load_table(path: str | PathLike[str], options: ReadOptions | None = None) -> pd.DataFrame:
+    """`read_table` for a model: rows keep their numbers in the file, and by default errors are deferred."""
     with naming(path) as file:
-        table = _read(file, sheet, encoding, spelling)
+        table = _read(file, options := options or ReadOptions())
         numeric = table.select_dtypes(["integer", "floating"], exclude="timedelta")
         axes = own_axes(table) if is_raster(file) else []
-        table = mark_missing(table, spelling.codes, [name for name in numeric if name not in axes])
+        table = mark_missing(table, options.codes, [name for name in numeric if name not in axes])
     for name, message in table.attrs.get("unread", {}).items():
         table.attrs["unread"][name] = _named(file, message)
     table.attrs["from_file"] = True
@@ -141,47 +125,39 @@ def naming(path: str | PathLike[str]) -> Iterator[Path]:
         raise InputError(f"'{file}' cannot be read: {error.strerror or error}.") from error
 
 
-def _read(path: Path, sheet: str | None, encoding: str | None, spelling: Spelling) -> pd.DataFrame:
-    suffix = path.suffix.lower()
+def _read(path: Path, options: ReadOptions) -> pd.DataFrame:
+    suffix, sheet, encoding = path.suffix.lower(), options.sheet, options.encoding
     if suffix in _NETCDF_SUFFIXES:
-        return respell(binary.read_netcdf(path, sheet, encoding, spelling.codes), spelling)
+        return respell(binary.read_netcdf(path, sheet, encoding, options.codes), options)
     if suffix in _VECTOR_SUFFIXES:
-        return respell(binary.read_vector(path, sheet, encoding), spelling)
+        return respell(binary.read_vector(path, sheet, encoding), options)
     if suffix in _SHEET_SUFFIXES:
-        return parse_cells(
-            find_table(binary.read_sheet(path, sheet, spelling.decimal)), spelling, usual_decimal="."
-        )
+        return parse_cells(find_table(binary.read_sheet(path, sheet, options.decimal)), options, ".")
     if sheet is not None:
         warn(f"{path.name} holds just one table, so sheet={sheet!r} has no effect.")
     if suffix in _PARQUET_SUFFIXES:
-        return respell(binary.read_parquet(path, encoding), spelling)
+        return respell(binary.read_parquet(path, encoding), options)
     if is_raster(path):
-        return respell(binary.numbered(flatten(rasters.read_raster(path, spelling.codes))[0]), spelling)
+        return respell(binary.numbered(flatten(rasters.read_raster(path, options.codes))[0]), options)
     rows, separator = read_rows(path, encoding)
-    return parse_cells(find_table(rows), spelling, usual_decimal=None if separator == ";" else ".")
+    return parse_cells(find_table(rows), options, usual_decimal=None if separator == ";" else ".")
 
 
 def _read_at(
-    path: Any, sites: pd.DataFrame, coords: Any, crs: str | None, spelling: Spelling
+    path: str | PathLike[str], sites: pd.DataFrame, coords: Sequence[str], crs: object, options: ReadOptions
 ) -> pd.DataFrame:
     if not is_raster(path):
         raise InputError(f"at= reads the cells of a raster, such as a GeoTIFF, but '{path}' is none.")
     if isinstance(coords, str) or len(coords) < 2:
         raise InputError(f"a raster has two coordinates, but coords={coords!r}. Give the names of x and y.")
     with naming(path) as file:
-        table = rasters.read_at(file, sites, list(coords), crs, spelling.codes)
+        table = rasters.read_at(file, sites, list(coords), read_crs(crs)[0], options.codes)
         bands = list(table.columns[sites.shape[1] :])
-        table = mark_missing(table, spelling.codes, bands)
-        return table.assign(**respell(pd.DataFrame(table[bands]), spelling))
+        table = mark_missing(table, options.codes, bands)
+        return table.assign(**respell(pd.DataFrame(table[bands]), options))
 
 
-def _as_tuple(values: Any) -> tuple[Any, ...]:
-    if values is None:
-        return ()
-    return (values,) if isinstance(values, str) or not np.iterable(values) else tuple(values)
-
-
-def is_raster(data: Any) -> bool:
+def is_raster(data: object) -> bool:
     return isinstance(data, str | PathLike) and rasters.driver_of(Path(data)) is not None
 
 

@@ -41,11 +41,8 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None = None) -> Row
     """The cells of one sheet as text, because numbers and dates are often typed into text cells."""
     import openpyxl
 
-    with (
-        reading("xlsx"),
+    with reading("xlsx"), warnings.catch_warnings():
         # openpyxl warns of every style and extension that it skips.
-        warnings.catch_warnings(),
-    ):
         warnings.filterwarnings("ignore", module="openpyxl")
         with (
             closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as values,
@@ -125,29 +122,21 @@ def read_netcdf(
             raise InputError(f"sheet={group!r} names a group, but a classic netCDF file has none.")
         memory.require(3 * dataset.nbytes, "reading it", "Open it with xarray, and select a part.")
         dataset = dataset.load()
-        bounds = {
-            v.encoding.get(key) for v in dataset.variables.values() for key in ("bounds", "climatology")
-        }
-        dataset = dataset.drop_vars([name for name in dataset.variables if name in bounds])
-        dataset = cf.unpacked(cf.with_dates(dataset), codes, unwritten=True)
+        bounds = {v.encoding.get(k) for v in dataset.variables.values() for k in ("bounds", "climatology")}
+        dataset = cf.with_dates(dataset.drop_vars(bounds, errors="ignore"))
+        dataset = cf.unpacked(dataset, codes, unwritten=True)
         scalars = [name for name, variable in dataset.variables.items() if variable.ndim == 0]
         table = flatten(dataset)[0].drop(columns=scalars)
-    return _decoded(numbered(table), encoding)
+    return _decoded(numbered(table), encoding or "UTF-8")
 
 
-def _decoded(table: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
+def _decoded(table: pd.DataFrame, encoding: str) -> pd.DataFrame:
     """Text that was stored as bytes."""
-    for name in [
-        name for name, kind in table.dtypes.items() if isinstance(kind, np.dtype) and kind.kind in "OS"
-    ]:
+    for name in [x for x, kind in table.dtypes.items() if isinstance(kind, np.dtype) and kind.kind in "OS"]:
         try:
-            table[name] = table[name].map(
-                lambda x: x.decode(encoding or "utf-8") if isinstance(x, bytes) else x
-            )
+            table[name] = table[name].map(lambda x: x.decode(encoding) if isinstance(x, bytes) else x)
         except UnicodeDecodeError:
-            raise InputError(
-                f"column {name!r} is not valid {encoding or 'UTF-8'}. Give its own encoding=."
-            ) from None
+            raise InputError(f"column {name!r} is not valid {encoding}. Give its own encoding=.") from None
     return table
 
 

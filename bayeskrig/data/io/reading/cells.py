@@ -1,11 +1,12 @@
 """Deciding whether a column of cells holds numbers, dates or text."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,9 +61,8 @@ def to_dates(cells: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, str | 
         warn(f"{_locate(plain)}, which was taken as UTC, since other rows have a time zone. Give all one.")
     times |= {cell: time.astimezone(UTC).replace(tzinfo=None) for cell, time in zoned.items()}
     offsets = [offset for time in sorted(zoned.values()) if (offset := time.utcoffset())]
-    return cells.map(times).astype("datetime64[us]"), zones.name_of(
-        timezone(offsets[-1])
-    ) if offsets else "UTC" if zoned else None
+    zone = zones.name_of(timezone(offsets[-1]) if offsets else UTC)
+    return cells.map(times).astype("datetime64[us]"), zone if zoned else None
 
 
 def _day_comes_first(cells: pd.Series) -> bool:
@@ -95,21 +95,30 @@ def _parse(cell: str, dayfirst: bool) -> datetime:
     return time
 
 
-@dataclass(frozen=True)
-class Spelling:
-    """What the user has said about how the file spells its values.
+@dataclass
+class ReadOptions:
+    """The keywords of `read_table`.
 
     With `deferred`, a column that cannot be read stays text, and its error waits in the table's
     `attrs["unread"]` until a model picks that column.
     """
 
-    decimal: str | None
-    dayfirst: bool | None
-    missing: tuple[str | float, ...]
-    text: tuple[str, ...]
-    deferred: bool = False
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    missing: Collection[str | float] = ()
+    text: Collection[str] = ()
+    deferred: bool = True
 
     def __post_init__(self) -> None:
+        self.missing, self.text = _as_tuple(self.missing), _as_tuple(self.text)
+        if not isinstance(self.sheet, str | None):
+            raise InputError(f"sheet={self.sheet!r} is no name. Give that of a sheet or a layer, in quotes.")
+        try:
+            b"0000".decode("utf-8" if self.encoding is None else self.encoding, errors="ignore")
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"encoding={self.encoding!r} is unknown. Examples: 'cp1250', 'gbk'.") from None
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal={self.decimal!r} is no decimal mark. Give '.' or ','.")
         if not isinstance(self.dayfirst, bool | np.bool_ | None) and self.dayfirst not in (0, 1):
@@ -121,22 +130,22 @@ class Spelling:
     def codes(self) -> list[float]:
         """The missing values that are numbers."""
         spelt = [str(code).replace(self.decimal or ".", ".") for code in self.missing]
-        return [
-            float(code)
-            for code in spelt
-            if re.fullmatch(r"(?i)[-+]?([0-9]+\.?[0-9]*(e[-+]?[0-9]+)?|inf)", code)
-        ]
+        return [float(x) for x in spelt if re.fullmatch(r"(?i)[-+]?([0-9]+\.?[0-9]*(e[-+]?[0-9]+)?|inf)", x)]
 
 
-def check_names(table: pd.DataFrame, spelling: Spelling) -> None:
-    if absent := [name for name in spelling.text if name not in table]:
+def _as_tuple(values: Any) -> tuple[Any, ...]:
+    return tuple(values) if pd.api.types.is_list_like(values) else () if values is None else (values,)
+
+
+def check_names(table: pd.DataFrame, options: ReadOptions) -> None:
+    if absent := [name for name in options.text if name not in table]:
         raise InputError(f"text= names {absent[0]!r}, but the columns are {list(table)}.")
 
 
-def parse_cells(cells: pd.DataFrame, spelling: Spelling, usual_decimal: str | None) -> pd.DataFrame:
+def parse_cells(cells: pd.DataFrame, options: ReadOptions, usual_decimal: str | None) -> pd.DataFrame:
     """Give each column its type. `usual_decimal` is the mark to assume if no cell shows it."""
-    check_names(cells, spelling)
-    blank, unread = [*_MISSING, *map(str, spelling.missing)], dict[str, str]()
+    check_names(cells, options)
+    blank, unread = [*_MISSING, *map(str, options.missing)], dict[str, str]()
     cells = _without_units(cells, blank)
 
     @contextmanager
@@ -144,22 +153,22 @@ def parse_cells(cells: pd.DataFrame, spelling: Spelling, usual_decimal: str | No
         try:
             yield
         except InputError as error:
-            if not spelling.deferred:
+            if not options.deferred:
                 raise
             unread[name] = str(error)
 
     columns = {name: column[~column.isin(blank)] for name, column in cells.items()}
     values, signs, marks = {}, {}, {}
     for name, column in columns.items():
-        column, kept = column[~column.str.fullmatch(_MISSING_VALUE)], name in spelling.text
-        if (kept or spelling.deferred) and column.str.match(_LIMIT).any():
+        column, kept = column[~column.str.fullmatch(_MISSING_VALUE)], name in options.text
+        if (kept or options.deferred) and column.str.match(_LIMIT).any():
             bare = column.str.replace(f"^{_SIGN}({ANY_NUMBER})$", r"\1", regex=True)
             if not kept or bare.str.fullmatch(ANY_NUMBER).all():
                 signs[name], column = column.str.extract(f"^({_SIGN})")[0].fillna(""), bare
         if not kept or name in signs:
             with reading(name):
                 if _holds_numbers(column):
-                    marks[name] = _possible_marks(column, spelling.decimal)
+                    marks[name] = _possible_marks(column, options.decimal)
                 values[name] = column
     shown = {possible[0] for possible in marks.values() if len(possible) == 1}
     stated, calendar = {}, _calendar(cells)
@@ -169,12 +178,12 @@ def parse_cells(cells: pd.DataFrame, spelling: Spelling, usual_decimal: str | No
                 plain = _plain(column, _choose_mark(column, marks[name], shown, usual_decimal))
                 found = plain.astype("int64" if plain.str.fullmatch("-?[0-9]{1,18}").all() else "float64")
                 # Limits stay text, spelt as `censored` reads them.
-                columns[name] = (signs[name] + plain)[~found.isin(spelling.codes)] if name in signs else found
+                columns[name] = (signs[name] + plain)[~found.isin(options.codes)] if name in signs else found
             elif _holds_dates(column):
                 if calendar and (dates := _in_calendar(column, calendar)) is not None:
                     columns[name] = dates
                 else:
-                    columns[name], stated[name] = to_dates(column, spelling.dayfirst)
+                    columns[name], stated[name] = to_dates(column, options.dayfirst)
     table = pd.DataFrame({name: column.reindex(cells.index) for name, column in columns.items()})
     notes = {"zones": {name: zone for name, zone in stated.items() if zone}, "unread": unread}
     table.attrs = {key: note for key, note in notes.items() if note}
@@ -204,12 +213,11 @@ def _calendar(cells: pd.DataFrame) -> str | None:
 
 
 def _in_calendar(cells: pd.Series, calendar: str) -> pd.Series | None:
-    distinct = cells.unique()
+    which, distinct = pd.factorize(cells)
     try:
-        dates = calendars.in_calendar(distinct, calendar).to_numpy()
+        return pd.Series(calendars.in_calendar(distinct, calendar).to_numpy()[which], cells.index, object)
     except ValueError:
         return None
-    return pd.Series(dates[pd.Index(distinct).get_indexer(cells)], cells.index, object)
 
 
 def _holds_numbers(cells: pd.Series) -> bool:
@@ -220,7 +228,9 @@ def _holds_numbers(cells: pd.Series) -> bool:
             f"cell {cell.removeprefix(UNCALCULATED)} holds a formula that was never calculated. "
             "Open the workbook in a spreadsheet program and save it."
         )
-    if _holds_codes(cells):
+    # Leading zeros, and more digits than an integer can keep, mark labels.
+    labels = cells.str.fullmatch("0[0-9]+|[0-9]{19,}")
+    if labels.any() and not cells.str.fullmatch(r"-[0-9]+|-?[0-9]*[.,][0-9]+").any():
         return False
     numbers = cells.str.fullmatch(ANY_NUMBER)
     if numbers.all():
@@ -237,12 +247,6 @@ def _holds_numbers(cells: pd.Series) -> bool:
         )
         return False
     raise _stray_error(stray, cells, "number")
-
-
-def _holds_codes(cells: pd.Series) -> bool:
-    """Leading zeros, and more digits than an integer can keep, mark labels."""
-    labels = cells.str.fullmatch("0[0-9]+|[0-9]{19,}")
-    return bool(labels.any() and not cells.str.fullmatch(r"-[0-9]+|-?[0-9]*[.,][0-9]+").any())
 
 
 def _holds_dates(cells: pd.Series) -> bool:

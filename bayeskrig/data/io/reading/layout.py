@@ -164,13 +164,6 @@ def _unpack(raw: bytes) -> bytes:
         raise InputError("the compressed file is cut short or damaged. Copy it again.") from error
 
 
-def check_encoding(encoding: Any) -> None:
-    try:
-        b"0000".decode("utf-8" if encoding is None else encoding, errors="ignore")
-    except (LookupError, TypeError, ValueError):
-        raise InputError(f"encoding={encoding!r} is unknown. Examples: 'utf-8', 'cp1250', 'gbk'.") from None
-
-
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """The text of a file. A table has too few words for any `threshold` on how much it reads like prose."""
     if encoding:

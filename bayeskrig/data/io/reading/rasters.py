@@ -15,7 +15,7 @@ from bayeskrig.core import memory
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError, warn
 from bayeskrig.data import cf
-from bayeskrig.data.columns import find, listing, numbers, pick, rows
+from bayeskrig.data.columns import find, listing, matrix, pick, rows
 from bayeskrig.data.crs import as_text, describe, east_first, is_geographic, project
 from bayeskrig.data.io.reading.binary import reading
 from bayeskrig.data.io.reading.layout import tidy
@@ -57,13 +57,10 @@ def read_raster(path: Path, codes: Collection[float] = ()) -> xr.Dataset:
         across, down = np.arange(raster.width) + 0.5, np.arange(raster.height) + 0.5
         crs = _crs(raster)
     coords: dict[str, Any] = {"y": place.f + place.e * down, "x": place.c + place.a * across}
-    if place.b or place.d:
-        x = place.a * across + place.b * down[:, None] + place.c
-        y = place.d * across + place.e * down[:, None] + place.f
-        bands, coords = (
-            bands.rename(y="row", x="column"),
-            {"x": (("row", "column"), x), "y": (("row", "column"), y)},
-        )
+    if place.b or place.d:  # The grid is rotated.
+        bands, dims = bands.rename(y="row", x="column"), ("row", "column")
+        coords["x"] = dims, place.a * across + place.b * down[:, None] + place.c
+        coords["y"] = dims, place.d * across + place.e * down[:, None] + place.f
     return bands.assign_coords(coords).assign_attrs(coords=["x", "y"], **({"crs": crs} if crs else {}))
 
 
@@ -73,9 +70,8 @@ def read_at(
     """The sites, with the value of each band in the cell that holds each. Only that part is read."""
     crs = geometry_crs(sites, coords) if crs is None else crs
     located = pick(with_coordinates(sites, coords, crs), east_first(coords[:2]))
-    points = np.column_stack([numbers(column) for _, column in located.items()])
     with _opened(path) as raster:
-        cell = _cells(raster, points, crs)
+        cell = _cells(raster, matrix(located, located.columns), crs)
         inside = ((cell >= 0) & (cell < raster.shape)).all(axis=1)
         if not inside.any():
             system = describe(own) if (own := _crs(raster)) else "no CRS"
@@ -97,15 +93,14 @@ def read_at(
 
 def _cells(raster: Any, points: Floats, crs: Any) -> Floats:
     """The row and the column of each point. Sites without a CRS are taken to be in the raster's."""
-    own, inverse = _crs(raster), ~raster.transform
+    own = _crs(raster)
     x, y = (project(points, crs, own) if crs and own else points).T
     with np.errstate(invalid="ignore"):
         if own and is_geographic(own):
             west = min(raster.bounds.left, raster.bounds.right)
             x = np.where((west <= x) & (x < west + 360), x, (x - west) % 360 + west)
-        return np.floor(
-            [inverse.d * x + inverse.e * y + inverse.f, inverse.a * x + inverse.b * y + inverse.c]
-        ).T
+        a, b, c, d, e, f = (~raster.transform)[:6]
+        return np.floor([d * x + e * y + f, a * x + b * y + c]).T
 
 
 @contextmanager

@@ -6,25 +6,25 @@ import numpy as np
 import pandas as pd
 
 from bayeskrig.data import cf, missing_codes
-from bayeskrig.data.io.reading.cells import ANY_NUMBER, DATE, Spelling, check_names, parse_cells
+from bayeskrig.data.io.reading.cells import ANY_NUMBER, DATE, ReadOptions, check_names, parse_cells
 from bayeskrig.data.io.reading.layout import tidy
 
 
-def respell(table: pd.DataFrame, spelling: Spelling) -> pd.DataFrame:
+def respell(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """A table from a typed format, with the columns that a keyword concerns read as a text file's are."""
-    check_names(table, spelling)
-    listed, dated = [*map(str, spelling.missing)], [str(x) for x in spelling.missing if isinstance(x, str)]
+    check_names(table, options)
+    listed, dated = [*map(str, options.missing)], [str(x) for x in options.missing if isinstance(x, str)]
     for name, column in dict(table.items()).items():
         if column.dtype.kind == "M" and dated:
             dates = pd.to_datetime(dated, format="ISO8601", errors="coerce", utc=True)
             table[name] = column = column.mask(pd.to_datetime(column, utc=True).isin(dates))
-        if name in spelling.text:
-            cells = _as_text(_without(column, spelling.codes))
+        if name in options.text:
+            cells = _as_text(_without(column, options.codes))
             if cells.str.match("[<>≤≥]").any():  # Limits are spelt as in a text file.
-                cells = parse_cells(cells.fillna("").to_frame(), replace(spelling, text=(name,)), ".")[name]
+                cells = parse_cells(cells.fillna("").to_frame(), replace(options, text=(name,)), ".")[name]
             table[name] = cells.mask(cells.isin(listed))
-        elif _holds_text(column) and _is_concerned(cells := _as_text(column).fillna("").map(tidy), spelling):
-            own = replace(spelling, text=())
+        elif _holds_text(column) and _is_concerned(cells := _as_text(column).fillna("").map(tidy), options):
+            own = replace(options, text=())
             parsed = parse_cells(cells.to_frame(), own, usual_decimal=".")
             table[name] = parsed[name]
             table.attrs |= {key: table.attrs.get(key, {}) | note for key, note in parsed.attrs.items()}
@@ -36,9 +36,9 @@ def _holds_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OU" and pd.api.types.infer_dtype(values) == "string"
 
 
-def _is_concerned(cells: pd.Series, spelling: Spelling) -> bool:
-    kinds = [ANY_NUMBER] * (spelling.decimal is not None) + [DATE] * (spelling.dayfirst is not None)
-    if cells.isin([*map(str, spelling.missing)]).any():
+def _is_concerned(cells: pd.Series, options: ReadOptions) -> bool:
+    kinds = [ANY_NUMBER] * (options.decimal is not None) + [DATE] * (options.dayfirst is not None)
+    if cells.isin([*map(str, options.missing)]).any():
         return True
     return any(cells[cells != ""].str.fullmatch(kind).mean() >= 0.5 for kind in kinds)
 
