@@ -6,16 +6,15 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import pandas as pd
 from cyclopts import App, CycloptsError, Parameter
 
-from bayeskrig.cli import fill as filler
 from bayeskrig.cli import rasters
 from bayeskrig.cli import run as runner
 from bayeskrig.cli.file import Study
-from bayeskrig.cli.run import with_identifiers
+from bayeskrig.cli.fill import fill
 from bayeskrig.core import validation
 from bayeskrig.core.errors import InputError
 from bayeskrig.data.calendars import calendar_of
@@ -30,6 +29,7 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
+app.command(fill)
 
 
 @app.command
@@ -82,62 +82,16 @@ def predict(
     """
     named = [("", one) if Path(one).is_file() else one.rpartition("=")[::2] for one in raster or []]
     further = [(Path(file), name or None) for name, file in named]
-    if out.resolve() in (path.resolve() for path in (fit, sites, *dict(further))):
-        raise InputError(f"the result would replace the input '{out}'. Give --out another name.")
-    check_destination(out)
+    check_destination(out, fit, sites, *dict(further))
     validation.probability(prob)
     saved, source = load(fit), sites if is_raster(sites) else None
     table = rasters.as_cells(_read_sites(sites, saved.model), further, saved.model, source)
     result = saved.predict(table, target=target, scale=scale, prob=prob)
-    labelled = (
-        rasters.on_grid(result, table, source) if source else with_identifiers(result, table, saved.model)
-    )
-    write_predictions(labelled, out)
+    if source:
+        write_predictions(rasters.on_grid(result, table, source), out)
+    else:
+        write_predictions(runner.with_identifiers(result, table, saved.model), out)
     print(f"Predictions at {result.sizes['point']:,} sites (target {target}, {scale} scale) are in {out}.")
-
-
-@app.command
-def fill(
-    file: Path,
-    /,
-    *,
-    out: Path | None = None,
-    sites: Path | None = None,
-    value: str | None = None,
-    time: str | None = None,
-    coords: tuple[str, str] | None = None,
-    crs: str | None = None,
-    transform: Literal["sqrt", "log", "log1p"] | None = None,
-    sample: bool = False,
-    prob: float = 0.95,
-) -> None:
-    """Fill the gaps of a station record or of a series of images, and score that on held-out values.
-
-    Parameters
-    ----------
-    file
-        A netCDF file, or a table with a row for each site and time.
-    out
-        Where the result goes. By default it is FILE-filled.nc or FILE-filled.csv, in the current folder.
-    sites
-        A table of the stations' names and coordinates. FILE then has a column for each station.
-    value
-        The variable to fill, if the file has several.
-    time
-        The column of times, unless it is called time or date.
-    coords
-        The two coordinates, east first, unless they are lon and lat, or x and y.
-    crs
-        Their system, such as EPSG:32632. Longitude and latitude need none.
-    transform
-        The scale on which to model the values. Use sqrt or log for amounts that cannot be negative.
-    sample
-        Fill from the posterior, which takes longer than the point fit.
-    prob
-        The probability of the intervals.
-    """
-    validation.probability(prob)
-    filler.fill(file, out, sites, transform, sample, prob, value=value, time=time, coords=coords, crs=crs)
 
 
 def _read_sites(path: Path, model: Model) -> pd.DataFrame:
@@ -168,5 +122,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)

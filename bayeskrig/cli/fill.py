@@ -1,19 +1,23 @@
 """`bayeskrig fill`: from a file with gaps to one without, with a check on values that were held out."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from cyclopts import Parameter
 
-from bayeskrig.core.arrays import Floats
+from bayeskrig.core import validation
 from bayeskrig.core.errors import InputError
-from bayeskrig.data import cf
-from bayeskrig.data.columns import find, listing, numbers, pick
-from bayeskrig.data.io.reading import as_table, read_table
+from bayeskrig.data import cf, checks
+from bayeskrig.data.columns import Mask, listing, numbers, pick, plain_name
+from bayeskrig.data.io.reading import ReadOptions, as_table, load_table, naming
+from bayeskrig.data.io.reading.binary import reading
 from bayeskrig.data.io.writing import check_destination, write_csv, write_predictions
-from bayeskrig.kriging.bound import bound_of
+from bayeskrig.kriging.bound import BoundModel, bound_of
 from bayeskrig.model import Model
 from bayeskrig.selection.holdouts import Holdout
 from bayeskrig.terms.space_time import SpaceTime
@@ -24,59 +28,87 @@ _FOLDS = 10
 
 def fill(
     file: Path,
-    out: Path | None,
-    sites: Path | None,
-    transform: str | None,
-    sample: bool,
-    prob: float,
-    **names: Any,
+    /,
+    *,
+    out: Path | None = None,
+    sites: Path | None = None,
+    value: str | None = None,
+    time: str | None = None,
+    coords: tuple[str, str] | None = None,
+    crs: str | None = None,
+    transform: Literal["sqrt", "log", "log1p"] | None = None,
+    sample: bool = False,
+    prob: float = 0.95,
+    missing: Annotated[tuple[str, ...], Parameter(negative=())] = (),
+    decimal: Literal[".", ","] | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
 ) -> None:
-    """The `names` are those of the value, the time, the coordinates and the CRS. None asks for a guess."""
+    """Fill the gaps of a station record or of a series of images, and score that on held-out values.
+
+    Parameters
+    ----------
+    file
+        A netCDF file, or a table with a row for each site and time.
+    out
+        Where the result goes. By default it is FILE-filled.nc or FILE-filled.csv, in the current folder.
+    sites
+        A table of the stations' names and coordinates. FILE then has a column for each station.
+    value
+        The variable to fill, if the file has several.
+    time
+        The column of times, unless it is called time or date.
+    coords
+        The two coordinates, east first, unless they are lon and lat, or x and y.
+    crs
+        Their system, such as EPSG:32632. Longitude and latitude need none.
+    transform
+        The scale on which to model the values. Use sqrt or log for amounts that cannot be negative.
+    sample
+        Fill from the posterior, which takes longer than the point fit.
+    prob
+        The probability of the intervals.
+    missing
+        A code that marks a gap, such as -9999. It may be repeated.
+    decimal
+        The tables' decimal mark, if they leave it open.
+    dayfirst
+        Whether 01/02/2024 is the first of February.
+    encoding
+        The tables' code page, such as cp1250, unless they are Unicode.
+    """
+    validation.probability(prob)
     cube = file.suffix.lower() in (".nc", ".nc4")
     out = out or Path(f"{file.stem}-filled{'.nc' if cube else '.csv'}")
-    if out.resolve() in (path.resolve() for path in (file, sites) if path):
-        raise InputError(f"the result would replace the input '{out}'. Give --out another name.")
-    check_destination(out)
-    data: Any = _open(file) if cube else read_table(file)
-    time = names["time"] or _time(as_table(data))
-    if sites:
-        wide, (data, names["value"]) = data, _long(data, read_table(sites), time, names["value"] or "value")
+    check_destination(out, file, sites)
+    # A column that cannot be read may be the one to fill, unless that is named.
+    options = ReadOptions(None, encoding, decimal, dayfirst, missing, deferred=bool(value or sites))
+    data = _cube(file, options) if cube else load_table(file, options)
     table = as_table(data)
-    coords = names["coords"] or _coordinates(table)
-    if (
-        sites
-        and len(table.drop_duplicates(["site"]).drop_duplicates(list(pick(table, coords))))
-        < wide.shape[1] - 1
-    ):
-        raise InputError(
-            "two stations have the same coordinates. Move one by a few metres, or merge their columns."
-        )
-    value = names["value"] or _value(table, [time, *coords])
+    time, places = time or _time(table), load_table(sites, options) if sites else table
+    coords = coords or _coordinates(places)
+    if sites:
+        headers = pd.Index([name for name in table if plain_name(name) != plain_name(time)])
+        pick(places, coords)  # Its errors name the file already.
+        with naming(sites):
+            stations = _stations(places, headers, coords)
+        data = table = _long(table, stations, time, value := value or "value")
+    value = value or _value(table, time, coords)
     degrees = coords[0].lower().startswith("lon") and not table.attrs.get("crs")
-    arguments: dict[str, Any] = {
-        "coords": coords,
-        "time": time,
-        "crs": names["crs"] or ("EPSG:4326" if degrees else None),
-    }
     formula = f"{transform}(`{value}`) ~ 1" if transform else f"`{value}` ~ 1"
-    whole = bound_of(Model(formula, data, field=SpaceTime(), **arguments))
-    held = (
-        Holdout.of(
-            whole,
-            "gaps",
-            min(_FOLDS, max(whole.covariance.domain.n_times, 2)),
-            False,
-            np.random.default_rng(0),
-        ).fold
-        == 0
-    )
-    model = Model(formula, table[~held], field=SpaceTime(), **arguments)
-    fit = model.sample(random_seed=0) if sample else model.fit()
+    crs = crs or ("EPSG:4326" if degrees else None)
+    model = partial(Model, formula, coords=coords, time=time, crs=crs, field=SpaceTime())
+
+    whole = bound_of(model(data))
+    folds = min(_FOLDS, max(whole.covariance.domain.n_times, 2))
+    held = Holdout.of(whole, "gaps", folds, False, np.random.default_rng(0)).fold == 0
+    fit = model(table[~held]).sample(random_seed=0) if sample else model(table[~held]).fit()
     print(fit, end="\n\n")
-    _score(fit.predict(table[held], target="observed", scale="data", prob=prob), whole, held, value, prob)
+    _score(fit.predict(table[held], target="observed", scale="data", prob=prob), whole, held, prob)
+
     filled = fit.condition(data).fill(prob=prob)
     if sites and out.suffix.lower() == ".csv":
-        write_csv(_wide(filled, wide, time), out)
+        write_csv(pd.DataFrame(filled["median"].to_pandas())[stations.index].reset_index(), out)
         print(f"The table with its gaps filled by medians is in {out}.")
         out = out.with_stem(f"{out.stem}-intervals")
     write_predictions(filled, out)
@@ -84,18 +116,14 @@ def fill(
     print(f"{count:,} values were filled. They are in {out}, with their {prob:.0%} intervals.")
 
 
-def _open(file: Path) -> xr.Dataset:
-    try:
-        return xr.load_dataset(file)
-    except (ValueError, OSError) as error:
-        raise InputError(f"'{file}' cannot be read as netCDF: {str(error).splitlines()[0]}") from None
+def _cube(file: Path, options: ReadOptions) -> xr.Dataset:
+    with naming(file) as path, reading("netCDF"):
+        return cf.unpacked(xr.load_dataset(path), options.codes)
 
 
-def _only(found: list[Any], what: str, table: pd.DataFrame) -> Any:
+def _only[T](found: Sequence[T], what: str, table: pd.DataFrame) -> T:
     if len(found) != 1:
-        raise InputError(
-            f"name the {what} with --{what}. The file has {listing(found or table.columns, 12)}."
-        )
+        raise InputError(f"name the {what} with --{what}. The file has {listing(found or table, 12)}.")
     return found[0]
 
 
@@ -104,66 +132,54 @@ def _time(table: pd.DataFrame) -> str:
     return _only(named or [name for name in table if table[name].dtype.kind == "M"], "time", table)
 
 
-def _coordinates(table: pd.DataFrame) -> tuple[str, ...]:
+def _coordinates(table: pd.DataFrame) -> tuple[str, str]:
     lower = {str(name).lower(): name for name in table}
-    usual = [tuple(lower[x] for x in pair) for pair in cf.USUAL_AXES if lower.keys() >= set(pair)]
+    usual = [(lower[x], lower[y]) for x, y in cf.USUAL_AXES if x in lower and y in lower]
     return tuple(table.attrs.get("coords") or _only(usual, "coords", table))
 
 
-def _value(table: pd.DataFrame, taken: list[str]) -> str:
-    return _only([x for x in table if x not in taken and table[x].dtype.kind == "f"], "value", table)
+def _value(table: pd.DataFrame, time: str, coords: Sequence[str]) -> str:
+    """The only column of decimals, unless it is constant at each site, as an elevation is."""
+    found = [x for x in table if x not in (time, *coords) and table[x].dtype.kind == "f" and table[x].count()]
+    constant = len(found) == 1 and not pick(table, [*coords, *found]).groupby([*coords]).std().any(axis=None)
+    return _only([] if constant else found, "value", table)
 
 
-def _long(wide: pd.DataFrame, sites: pd.DataFrame, time: str, value: str) -> tuple[pd.DataFrame, str]:
-    """A row for each time and station. The column of `sites` that lists the headers names the stations."""
-    time = find([time], pick(wide, [time]).columns)[time]
-    headers = [name for name in wide if name != time]
-    labels = {name: sites[name].astype(str).str.strip() for name in sites}
-    key = max(labels, key=lambda name: labels[name].isin(map(str, headers)).sum())
-    if absent := [name for name in headers if str(name) not in set(labels[key])]:
+def _stations(sites: pd.DataFrame, headers: pd.Index, coords: Sequence[str]) -> pd.DataFrame:
+    """The row of `sites` for each header. The column that lists the most of them holds the names."""
+    wanted, columns = headers.map(plain_name), (sites[name].map(plain_name) for name in sites)
+    names = max(columns, key=lambda column: column.isin(wanted).sum())
+    if len(absent := headers[~wanted.isin(names)]):
+        raise InputError(f"there is no row for the columns {listing(absent)}. Add them, or drop those.")
+    if (twice := names.duplicated() & names.isin(wanted)).any():
+        raise InputError(f"the station {listing(sites[names.name][twice])} has several rows. Keep one.")
+    found = sites.loc[pd.Series(sites.index, names)[wanted]]
+    if (same := checks.require(pick(found, coords), coords).duplicated(keep=False)).any():
         raise InputError(
-            f"the table of sites has no row for the columns {listing(absent)}. Add them, or drop those."
+            f"the stations {listing(headers[same])} share their coordinates. Move one by a few metres, or "
+            "merge their columns."
         )
-    if labels[key].duplicated().any():
-        raise InputError(f"the table of sites lists {listing(labels[key][labels[key].duplicated()])} twice.")
-    places = sites.drop(columns=key).set_index(labels[key])
-    each = [pd.DataFrame({"site": str(x), time: wide[time], value: numbers(wide[x])}) for x in headers]
-    return pd.concat(each, ignore_index=True).join(
-        places.drop(columns=["site", time, value], errors="ignore"), on="site"
-    ), value
+    return found.set_axis(headers)
 
 
-def _wide(filled: xr.Dataset, wide: pd.DataFrame, time: str) -> pd.DataFrame:
-    found = filled["median"].to_pandas()
-    return (
-        pd.DataFrame(found)[[str(name) for name in wide if name != time]]
-        .rename_axis(columns=None)
-        .reset_index()
-    )
+def _long(wide: pd.DataFrame, stations: pd.DataFrame, time: str, value: str) -> pd.DataFrame:
+    """A row for each time and station, under the number of its row in the file."""
+    wide = pick(wide, [time, *stations.index])
+    each = [pd.DataFrame({"site": x, time: wide[time], value: numbers(wide[x])}) for x in stations.index]
+    return pd.concat(each).join(stations.drop(columns=["site", time, value], errors="ignore"), on="site")
 
 
-def _score(found: xr.Dataset, whole: Any, held: Any, value: str, prob: float) -> None:
-    truth, data = numbers(pick(whole.table, [value])[value]), whole.observations
-    simple = _interpolated(data.site, data.points.time, np.where(held, np.nan, truth)[data.row])
+def _score(found: xr.Dataset, whole: BoundModel, held: Mask, prob: float) -> None:
+    truth, data = numbers(pick(whole.table, whole.responses).iloc[:, 0]), whole.observations
+    series = pd.Series(np.where(held, np.nan, truth)[data.row], data.points.time).groupby(data.site)
+    line = series.transform(lambda values: values.interpolate("index", limit_direction="both")).to_numpy()
     errors = {
         "SpaceTime()": found["median"].values - truth[held],
-        "interpolation": (simple - truth[data.row])[held[data.row]],
+        "interpolation": (line - truth[data.row])[held[data.row]],
     }
-    scores = {
-        name: {"mae": np.nanmean(np.abs(x)), "rmse": np.sqrt(np.nanmean(x**2))} for name, x in errors.items()
-    }
-    scores["SpaceTime()"]["coverage"] = np.mean(
-        (found["lower"].values <= truth[held]) & (truth[held] <= found["upper"].values)
-    )
+    table = pd.DataFrame({name: pd.Series(np.abs(x)) for name, x in errors.items()})
+    inside = (found["lower"].values <= truth[held]) & (truth[held] <= found["upper"].values)
+    scores = {"mae": table.mean(), "rmse": (table**2).mean() ** 0.5, "coverage": [inside.mean(), np.nan]}
     print(f"Scores on {held.sum():,} values held out as gaps, with the coverage of {prob:.0%} intervals:")
-    print(pd.DataFrame(scores).T.to_string(float_format="{:.4g}".format, na_rep=""))
+    print(pd.DataFrame(scores).to_string(float_format="{:.4g}".format, na_rep=""))
     print("Interpolation is a straight line in time at each site.\n")
-
-
-def _interpolated(site: Any, time: Any, values: Floats) -> Floats:
-    found = values.copy()
-    for rows in pd.Series(site).groupby(site).indices.values():
-        if len(known := rows[~np.isnan(values[rows])]):
-            known = known[np.argsort(time[known])]
-            found[rows] = np.interp(time[rows], time[known], values[known])
-    return found
