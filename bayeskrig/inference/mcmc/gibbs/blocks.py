@@ -19,8 +19,8 @@ from bayeskrig.terms.factors import Factors
 from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
 from bayeskrig.terms.random_effects.wishart import StationCovariance
 
-# The updates of the patterns in a sweep. In each, patterns that are not pinned are drawn as often again, since
-# they come and go slowly. On four networks, more of either cost more time than it gained in effective draws.
+# The updates of the patterns in a sweep, and in each the passes over patterns that are not pinned, which come
+# and go slowly. On four networks, more of either cost more time than it gained in effective draws.
 _UPDATES = 2
 
 
