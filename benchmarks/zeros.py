@@ -4,7 +4,7 @@ python benchmarks/zeros.py STUDY... [--data FOLDER] [--store FILE]
 
 FOLDER holds pcod.csv, pcod_grid.csv and records/catalonia_rain.csv.gz, whose sources are in
 docs/results/zeros.md. FILE takes each result as it is made, and a later run resumes from it. Times are the
-processor's.
+processor's. `totals` needs R with the package fmesher.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import replicates
+from mesh import Mesh, OnMesh
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -87,12 +88,9 @@ def held_out(args: Any) -> None:
 
 
 def totals(args: Any) -> None:
-    """The mesh of sdmTMB's test has knots 20 km apart, whose values its fit makes all but independent.
-
-    Linear interpolation between such knots has about the correlation of a Gaussian kernel of range 20 √(2/3).
-    """
+    """The mesh and the range are those of sdmTMB's test, whose greatest log-likelihood is -6526.833."""
     kernels = {
-        "as coarse as the mesh": bk.Gaussian(range=20 * np.sqrt(2 / 3)),
+        "sdmTMB's mesh": OnMesh(Mesh.around(pcod(args)[["X", "Y"]], cutoff=20, range=3.82)),
         "exponential": bk.Exponential(),
     }
 
@@ -103,11 +101,8 @@ def totals(args: Any) -> None:
             "density ~ 0 + C(year)", tows, coords=("X", "Y"), time="year", family="tweedie", field=field
         )
         fit, fitting = timed(model.fit)
-        print(fit, f"elpd {fit.loo().elpd:.1f}", flush=True)
+        print(model.fit("ml") if args.ml else fit, flush=True)
         found, summing = timed(partial(fit.predict_average, cells, "year", weights=4 / 1000, total=True))
-        link = fit.predict(cells[::7], scale="link")
-        expanded = (np.exp(link["mean"]) * (1 + link["sd"] ** 2 / 2)).mean("point") * len(cells) * 4 / 1000
-        print("To second order, over sdmTMB's:", (expanded.values / SDMTMB).round(2))
         plain = tows.groupby("year").density.mean() * len(cells) * 4 / 1000
         return found.to_dataframe().to_dict("list") | {
             "tows' mean": [*plain],
@@ -241,6 +236,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path())
     parser.add_argument("--store", type=Path)
     parser.add_argument("--method", choices=("fit", "sample"), default="fit")
+    parser.add_argument("--ml", action="store_true", help="`totals` also prints the maximum likelihood fit")
     parser.add_argument("--folds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     for name, default in {"draws": 500, "replicates": 200, "models": 4}.items():
         parser.add_argument(f"--{name}", type=int, default=default)

@@ -31,7 +31,7 @@ _MOST, _FEWEST, _NUMBERS = 400, 100, 500_000
 _CUT = (
     "M is learnt from the residuals of the kernel's regression, and beta is drawn given M. In to_pymc() "
     "the two are joint, so beta can differ there. On five real networks, their predictions agreed within "
-    "0.3 standard deviations (root mean square), and within half that where stations had Persistent effects."
+    "0.3 standard deviations (root mean square), and within 0.2 where stations had Persistent effects."
 )
 
 
