@@ -97,10 +97,11 @@ class _Test:
     def errors(self, em: StochasticEM) -> Floats:
         return self.data.values - self.data.design @ em.beta - em.mean[self.cell]
 
-    def variances(self, em: StochasticEM) -> Floats:
+    def variances(self, em: StochasticEM, draws: int = 0) -> Floats:
+        """Exact where the gaps have a banded factor, and otherwise from so many new draws."""
         gaps, data = em.factor.gaps, self.data
         found = gaps.variances(
-            lambda: np.array([*with_progress(gaps.draws(_DRAWS, em.rng), _DRAWS, "Calibrating")])
+            lambda: np.array([*with_progress(gaps.draws(draws, em.rng), draws, "Calibrating")])
         )
         return gaps.spread(found)[self.cell] + em.covariance.noise.variances(
             em.params, data.points.response, data.sd
@@ -117,9 +118,13 @@ class _Test:
 
     def dispersion(self, em: StochasticEM) -> float:
         """The factor for the variances at which 95% intervals cover 95%, nearer 1 if values are few."""
-        # A variance from draws makes an error Student's, here and in the prediction that the factor serves.
-        here, there = stdtrit(np.inf if em.solver.unknowns.banded else np.array([_DRAWS, DRAWS]), [0.975] * 2)
-        ratio = np.quantile(np.abs(self.errors(em)) / np.sqrt(self.variances(em)), 0.95) / here * there / 1.96
+        halves = np.array([self.variances(em, _DRAWS // 2) for _ in range(2)])
+        squares = self.errors(em) ** 2
+        half, whole = (np.log(np.quantile(squares / x, 0.95)) / 2 for x in (halves, halves.mean(axis=0)))
+        # Noise in the variances lengthens the tails, and a prediction has more draws. Student's t gives how
+        # the effect falls with their number. The halves give its size, which depends on the tails.
+        fewer, here, there = np.log(stdtrit([_DRAWS // 2, _DRAWS, DRAWS], 0.975))
+        ratio = np.exp(whole - (half - whole) * (here - there) / (fewer - here)) / 1.96
         return float(max(ratio, 0.5) ** (2 * len(self.data) / (len(self.data) + _TRUST)))
 
 
