@@ -224,7 +224,8 @@ def nuts(args: Any) -> None:
             "of NUTS": oracle["ess_bulk"].min(),
         }
 
-    print(pd.DataFrame(replicates.run("nuts", one, range(len(OWN)), args.store), list(OWN)).round(2))
+    chosen = [list(OWN).index(family) for family in args.families]
+    print(pd.DataFrame(replicates.run("nuts", one, chosen, args.store), args.families).round(2))
 
 
 def main() -> None:
@@ -237,6 +238,7 @@ def main() -> None:
     parser.add_argument("--store", type=Path)
     parser.add_argument("--method", choices=("fit", "sample"), default="fit")
     parser.add_argument("--ml", action="store_true", help="`totals` also prints the maximum likelihood fit")
+    parser.add_argument("--families", nargs="+", choices=OWN, default=list(OWN), help="for `nuts`")
     parser.add_argument("--folds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     for name, default in {"draws": 500, "replicates": 200, "models": 4}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
