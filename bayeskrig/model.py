@@ -51,7 +51,7 @@ class Model(HasModel):
     coords
         The names of one to three coordinate columns. A field of `BYM2` or `Leroux` needs none.
     time
-        The column that tells independent replicates apart.
+        The column of times. They are independent replicates, unless the field links them.
     crs
         With a geographic system, such as `"EPSG:4326"`, `coords` are longitude and latitude, and distances
         are in km.
@@ -132,7 +132,7 @@ class Model(HasModel):
     def fit(
         self, method: str = "auto", random_seed: validation.Seed = None, *, cores: int | None = None
     ) -> PointFit["Model"]:
-        """A point estimate. Nothing is compiled.
+        """A point estimate. It needs no PyMC model.
 
         Parameters
         ----------

@@ -41,7 +41,7 @@ from bayeskrig.terms.areal.terms import Areal
 from bayeskrig.terms.base import Term
 
 type AnyFit = PointFit[Model] | Posterior[Model]
-_DATASETS = ("colorado", "colorado_grid", "jura", "meuse", "meuse_grid", "nc_sids")
+_DATASETS = ("catalonia", "colorado", "colorado_grid", "jura", "meuse", "meuse_grid", "nc_sids", "us_daily")
 # A covariate is kriged from at most this many rows, so that the map stays a small part of a run.
 _MOST_ROWS = 500
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.special import erf, logsumexp, ndtr, ndtri
+from scipy.special import erf, log_ndtr, logsumexp, ndtr, ndtri
 
 from bayeskrig.core.arrays import Floats, Selection
 from bayeskrig.data.transforms import Transform
@@ -165,8 +165,8 @@ class Predictive:
             return actual, gaussian_crps(mixture, values), log_score
         if transform.name == "sqrt":
             # Under a square root, zero has a probability of its own.
-            with np.errstate(divide="ignore"):
-                log_score = np.where(values > 0, log_score, -np.log1p(-mixture.above(np.zeros(len(values)))))
+            zero = logsumexp(log_ndtr(-mixture.mean / mixture.sd), axis=0, b=1 / len(mixture.mean))
+            log_score = np.where(values > 0, log_score, -zero)
         crps = [sample_crps(transform.inverse(sample), actual[part]) for part, sample in stratified(mixture)]
         return actual, np.concatenate(crps), log_score
 

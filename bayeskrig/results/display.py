@@ -85,10 +85,15 @@ def model_html(model: BoundModel) -> str:
     return html.panel("Model", "", html.code(_equation(model)), *map(html.line, _facts(model)), priors)
 
 
+def _likelihood(fit: PointResult) -> str:
+    """An iterative solver has no determinant, and so no likelihood."""
+    return "" if np.isnan(value := fit.log_likelihood()) else f": log-likelihood {value:.2f}"
+
+
 def point_text(fit: PointResult) -> str:
     state = "" if fit.estimate.converged else ", not converged"
     head = f"PointFit by {fit.method} ({fit.ensemble.solver.kind} solver{state})"
-    return _fit_text(f"{head}: log-likelihood {fit.log_likelihood():.2f}", fit, fit.estimate.notes)
+    return _fit_text(head + _likelihood(fit), fit, fit.estimate.notes)
 
 
 def posterior_text(fit: PosteriorResult) -> str:
@@ -98,8 +103,7 @@ def posterior_text(fit: PosteriorResult) -> str:
 
 
 def point_html(fit: PointResult) -> str:
-    head = f"by {method_name(fit)}, with the {fit.ensemble.solver.kind} solver"
-    head += f": log-likelihood {fit.log_likelihood():.2f}"
+    head = f"by {method_name(fit)}, with the {fit.ensemble.solver.kind} solver{_likelihood(fit)}"
     problems = [] if fit.estimate.converged else ["The fit did not converge."]
     return _fit_html("Point fit", head, fit, fit.estimate.notes, problems)
 

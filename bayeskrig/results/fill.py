@@ -140,7 +140,7 @@ def fill(fit: Result, where: Any, prob: float, table: pd.DataFrame | None = None
         np.bincount(cells.site, observed.any(axis=1), len(cells.sites)) > 0
     )
     rows = np.flatnonzero(cells.chosen(where, measured)[cells.site] & ~observed.all(axis=1))
-    found = np.array([values * (name != "sd") for name in FIELDS])
+    found = np.array([0 * np.abs(values) if name == "sd" else values for name in FIELDS])
     if len(rows):
         # A known error belongs to a measurement, so a gap has none.
         target = "latent" if encoder.sd else "observed"

@@ -3,9 +3,10 @@ import warnings
 import numpy as np
 import pytest
 import scoringrules as sr
-from scipy.stats import lognorm
+from scipy.stats import lognorm, norm
 
 import bayeskrig as bk
+from bayeskrig.data.transforms import SquareRoot
 from bayeskrig.families.mixture import Mixture, Predictive
 from bayeskrig.inference.folds import region_folds
 from tests import panels
@@ -82,3 +83,9 @@ def test_fits_on_different_scales_warn(fit):
     raw = bk.Model("zinc ~ sqrt(dist)", TRAIN, coords=("x", "y")).fit()
     with pytest.warns(bk.KrigingWarning, match='scale="data"'):
         bk.compare({"log": fit, "raw": raw}, TEST)
+
+
+def test_a_zero_far_below_a_root_prediction_has_a_finite_log_score():
+    mixture = Mixture(np.array([[3.0, 0.1]]), np.array([[0.04, 0.04]]))
+    found = Predictive(SquareRoot("sqrt")).proper_scores(mixture, np.zeros(2))[2]
+    np.testing.assert_allclose(found, -norm.logcdf([-15, -0.5]))

@@ -62,6 +62,16 @@ def test_calm_and_stormy_spells_get_intervals_of_their_own(long):
     assert ours[calm].mean() - ours[stormy].mean() < (theirs[calm].mean() - theirs[stormy].mean()) / 2
 
 
+def test_intervals_from_simulated_variances_cover_as_exact_ones_do(long, monkeypatch):
+    data, exact = long
+    monkeypatch.setattr("bayeskrig.kriging.solvers.table.gaps.LARGE", 0)
+    iterative = fitted(data, formula="z ~ w")
+    assert "conjugate gradients" in str(iterative) and "log-likelihood" not in str(iterative)
+    gaps = data[data.z.isna()]
+    widths = [fit.predict(gaps)["sd"].mean().item() for fit in (iterative, exact)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.08)
+
+
 def test_a_huge_table_is_tuned_on_a_span_and_then_fitted_whole(long, monkeypatch):
     monkeypatch.setattr("bayeskrig.inference.estimators.lagged.estimator._ENOUGH_CELLS", 20 * 300)
     data, whole = long
