@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bayeskrig.core.arrays import Floats
+
+type Values = Floats | float
+# A log density up to a constant, and its slope.
+type Sloped = tuple[Values, Values]
+
 
 class Distribution(NamedTuple):
     """A family's parameters with their defaults, its SciPy equivalent, and its log density.
@@ -17,18 +23,18 @@ class Distribution(NamedTuple):
 
     defaults: dict[str, float | None]
     scipy: Callable[..., tuple[Any, tuple[Any, ...]]]
-    kernel: Callable[..., tuple[Any, Any]] | None = None
+    kernel: Callable[..., Sloped] | None = None
 
 
 class _HalfT:
     @staticmethod
-    def logpdf(x: Any, nu: Any, sigma: Any) -> Any:
+    def logpdf(x: Floats, nu: Values, sigma: Values) -> Values:
         return _student(x, nu, sigma)[0] + np.log(2 / (sigma * np.sqrt(nu))) - special.betaln(nu / 2, 0.5)
 
     cdf = staticmethod(lambda x, nu, sigma: np.maximum(2 * special.stdtr(nu, x / sigma) - 1, 0))
 
     @staticmethod
-    def ppf(q: Any, nu: Any, sigma: Any) -> Any:
+    def ppf(q: Floats, nu: Values, sigma: Values) -> Values:
         share = special.betaincinv(0.5, nu / 2, q)
         with np.errstate(divide="ignore"):
             return np.where(sigma > 0, sigma, np.nan) * np.sqrt(nu * share / (1 - share))
@@ -46,17 +52,17 @@ class _VonMises:
     """On (-π, π), wherever its mean is."""
 
     @staticmethod
-    def logpdf(x: Any, mu: Any, kappa: Any) -> Any:
+    def logpdf(x: Floats, mu: Values, kappa: Values) -> Values:
         return kappa * (np.cos(x - mu) - 1) - np.log(2 * np.pi * special.i0e(kappa))
 
     @staticmethod
-    def cdf(x: Any, mu: Any, kappa: Any) -> Any:
+    def cdf(x: Floats, mu: Values, kappa: Values) -> Values:
         from scipy.stats import vonmises
 
         return vonmises.cdf(np.clip(x, -np.pi, np.pi), kappa, mu) - vonmises.cdf(-np.pi, kappa, mu)
 
     @staticmethod
-    def ppf(q: Any, mu: Any, kappa: Any) -> Any:
+    def ppf(q: Floats, mu: Values, kappa: Values) -> Values:
         from scipy.stats import vonmises
 
         turns, share = np.divmod(vonmises.cdf(-np.pi, kappa, mu) + q, 1)
@@ -68,21 +74,21 @@ class _Interpolated:
     """A density that is linear between points."""
 
     @staticmethod
-    def _areas(points: Any, heights: Any) -> Any:
+    def _areas(points: Floats, heights: Floats) -> Floats:
         return np.r_[0, np.cumsum(np.diff(points) * (heights[1:] + heights[:-1]) / 2)]
 
     @classmethod
-    def logpdf(cls, x: Any, points: Any, heights: Any) -> Any:
+    def logpdf(cls, x: Floats, points: Floats, heights: Floats) -> Values:
         return np.log(np.interp(x, points, heights) / cls._areas(points, heights)[-1])
 
     @classmethod
-    def cdf(cls, x: Any, points: Any, heights: Any) -> Any:
+    def cdf(cls, x: Floats, points: Floats, heights: Floats) -> Values:
         x, areas = np.clip(x, points[0], points[-1]), cls._areas(points, heights)
         k = np.searchsorted(points, x, "right") - 1
         return (areas[k] + (x - points[k]) * (heights[k] + np.interp(x, points, heights)) / 2) / areas[-1]
 
     @classmethod
-    def ppf(cls, q: Any, points: Any, heights: Any) -> Any:
+    def ppf(cls, q: Floats, points: Floats, heights: Floats) -> Values:
         if np.any(np.diff(points) <= 0) or np.any(heights < 0):
             return np.nan
         areas = cls._areas(points, heights)
@@ -99,39 +105,39 @@ class _Flat:
     ppf = staticmethod(lambda q, half: np.exp(special.ndtri(q)) if half else special.ndtri(q))
 
 
-def _normal(x: Any, sigma: Any, mu: Any = 0.0, **bounds: Any) -> tuple[Any, Any]:
+def _normal(x: Floats, sigma: Values, mu: Values = 0.0, **bounds: Values) -> Sloped:
     z = (x - mu) / sigma
     return -0.5 * z * z, -z / sigma
 
 
-def _student(x: Any, nu: Any, sigma: Any, mu: Any = 0.0) -> tuple[Any, Any]:
+def _student(x: Floats, nu: Values, sigma: Values, mu: Values = 0.0) -> Sloped:
     z = (x - mu) / sigma
     return -(nu + 1) / 2 * np.log1p(z * z / nu), -(nu + 1) * z / (sigma * (nu + z * z))
 
 
-def _lognormal(x: Any, mu: Any, sigma: Any) -> tuple[Any, Any]:
+def _lognormal(x: Floats, mu: Values, sigma: Values) -> Sloped:
     value, slope = _normal(np.log(x), sigma, mu)
     return value - np.log(x), (slope - 1) / x
 
 
-def _gamma(x: Any, alpha: Any, beta: Any) -> tuple[Any, Any]:
+def _gamma(x: Floats, alpha: Values, beta: Values) -> Sloped:
     return (alpha - 1) * np.log(x) - beta * x, (alpha - 1) / x - beta
 
 
-def _inverse_gamma(x: Any, alpha: Any, beta: Any) -> tuple[Any, Any]:
+def _inverse_gamma(x: Floats, alpha: Values, beta: Values) -> Sloped:
     return -(alpha + 1) * np.log(x) - beta / x, (beta / x - alpha - 1) / x
 
 
-def _beta(x: Any, alpha: Any, beta: Any) -> tuple[Any, Any]:
+def _beta(x: Floats, alpha: Values, beta: Values) -> Sloped:
     return (alpha - 1) * np.log(x) + (beta - 1) * np.log1p(-x), (alpha - 1) / x - (beta - 1) / (1 - x)
 
 
-def _weibull(x: Any, alpha: Any, beta: Any) -> tuple[Any, Any]:
+def _weibull(x: Floats, alpha: Values, beta: Values) -> Sloped:
     power = (x / beta) ** alpha
     return (alpha - 1) * np.log(x) - power, (alpha - 1 - alpha * power) / x
 
 
-def _truncated(mu: Any, sigma: Any, lower: Any, upper: Any) -> tuple[str, tuple[Any, ...]]:
+def _truncated(mu: Values, sigma: Values, lower: Values, upper: Values) -> tuple[str, tuple[Values, ...]]:
     return "truncnorm", ((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
@@ -218,7 +224,7 @@ DISTRIBUTIONS = {
 IMPROPER = ("Flat", "HalfFlat")
 
 
-def _beta_of_size(mu: Any, nu: Any) -> dict[str, Any]:
+def _beta_of_size(mu: Values, nu: Values) -> dict[str, Values]:
     return {"alpha": mu * nu, "beta": (1 - mu) * nu}
 
 

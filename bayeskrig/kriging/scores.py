@@ -32,35 +32,28 @@ def reported_scores(
 
 def _completed(term: Term, kriging: Kriging, drawn: Floats, rng: np.random.Generator) -> Floats:
     """Independent scores at a time without data keep their prior."""
-    (to_scores, times), observed = _frame(term, kriging), kriging.solver.observations.points.by_time
+    (_, to_scores, times), observed = _parts(term, kriging), kriging.solver.observations.points.by_time
     standard = rng.standard_normal((len(drawn), times))
     standard[:, list(observed)] = drawn
     return to_scores @ standard
 
 
-def _frame(term: Term, kriging: Kriging) -> tuple[Floats, int]:
-    """The map from standard scores to reported ones, and the number of times."""
-    structure, points = term.structure, kriging.solver.observations.points
-    assert isinstance(structure, LowRank)
-    assert structure.to_scores is not None
-    return structure.to_scores(kriging.params), max(term.domain.n_times, int(points.time.max()) + 1)
-
-
-def _parts(term: Term, kriging: Kriging) -> tuple[Floats, Floats, int]:
-    """The loadings at the observations, and the `_frame`."""
-    structure, points = term.structure, kriging.solver.observations.points
-    assert isinstance(structure, LowRank)
-    return structure.loadings(kriging.params, points), *_frame(term, kriging)
+def _parts(term: Term, kriging: Kriging) -> tuple[LowRank, Floats, int]:
+    """The term's structure, the map from standard scores to reported ones, and the number of times."""
+    form, points = term.structure, kriging.solver.observations.points
+    assert isinstance(form, LowRank)
+    assert form.to_scores is not None
+    return form, form.to_scores(kriging.params), max(term.domain.n_times, int(points.time.max()) + 1)
 
 
 def score_moments(term: Term, kriging: Kriging) -> tuple[Floats, Floats]:
     """Their mean and variance: Chen and Huang's (3.2) and (3.3), with the coefficients' uncertainty added."""
     points, params = kriging.solver.observations.points, kriging.params
-    loadings, to_scores, times = _parts(term, kriging)
+    form, to_scores, times = _parts(term, kriging)
     factor, dynamic = kriging.factor, kriging.covariance.dynamic
     if isinstance(factor, ComposedFactor) and factor.solver.scored == dynamic == (term,):
         return _smoothed(to_scores, kriging.coefficients, *factor.smoothed())
-    mean = np.zeros((len(to_scores), times))
+    mean, loadings = np.zeros((len(to_scores), times)), form.loadings(params, points)
     variance = mean + (to_scores**2).sum(axis=1, keepdims=True)
     spread = kriging.factor.solved @ kriging.coefficients.spread
     for time in points.by_time:
@@ -88,7 +81,8 @@ def _smoothed(
 def draw_scores(term: Term, kriging: Kriging, rng: np.random.Generator) -> Floats:
     """One joint draw: a draw from the prior, corrected by kriging its difference from the data."""
     data, params, covariance = kriging.solver.observations, kriging.params, kriging.solver.covariance
-    points, link, (loadings, to_scores, times) = data.points, term.structure.times, _parts(term, kriging)
+    form, to_scores, times = _parts(term, kriging)
+    points, link, loadings = data.points, form.times, form.loadings(params, data.points)
     others = replace(covariance, terms=tuple(other for other in covariance.terms if other.name != term.name))
     standard = link.accumulate(params, points, rng.standard_normal((times, loadings.shape[1])))
     drawn = draw_field(others, params, points, 1, rng)

@@ -180,8 +180,8 @@ class Term(Component):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The numeric columns that it reads from the data."""
-        return ()
+        """The numeric columns that it reads from the data: by default, those of its `children`."""
+        return tuple(dict.fromkeys(name for child in self.children for name in child.columns))
 
     @property
     def deviates(self) -> int:
@@ -276,7 +276,3 @@ class Sum(Term):
     @property
     def summands(self) -> tuple[Term, ...]:
         return self.terms
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for term in self.terms for name in term.columns))

@@ -62,10 +62,6 @@ class Persistent(Term):
         return tuple(map(Persistent, self.term.summands)) if isinstance(self.term, Sum) else (self,)
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return self.term.columns
-
-    @property
     def structure(self) -> Structure:
         return replace(self.term.structure, times=self.time_link)
 

@@ -6,14 +6,21 @@ from typing import Any, cast
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Apply, Op
+from pytensor.graph.basic import Variable
 from pytensor.link.numba.dispatch import numba_funcify
 
+from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array, value_and_gradient
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.pymc.symbolic import Symbolic, Tensor, tensor
 from bayeskrig.kriging.solvers.base import Solver
+
+# An operation's inputs or outputs: as numbers, and as variables of the graph.
+type Arrays = Sequence[ArrayLike]
+type Tensors = Sequence[Variable]
 
 
 def translate(formula: Callable[..., Array], params: Params, *arguments: object) -> Tensor:
@@ -26,7 +33,7 @@ def translate(formula: Callable[..., Array], params: Params, *arguments: object)
     except (TypeError, AttributeError):
         free = {name: x for name, x in params.items() if isinstance(x, Symbolic)}
 
-        def function(*values: Any) -> Any:
+        def function(*values: Array) -> Array:
             return formula({**params, **dict(zip(free, values, strict=True))}, *arguments)
 
         shape = np.shape(function(*(x.value[()] for x in free.values())))
@@ -36,21 +43,21 @@ def translate(formula: Callable[..., Array], params: Params, *arguments: object)
 class NumPyOp(Op):
     """An operation that `compute` defines. It is NaN where a matrix cannot be factorised."""
 
-    def compute(self, *inputs: Any) -> Sequence[Any]:
+    def compute(self, *inputs: Floats) -> Arrays:
         raise NotImplementedError
 
     def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
         """Something of each output's shape."""
         raise NotImplementedError
 
-    def failed(self, inputs: Sequence[Any]) -> Sequence[Any]:
+    def failed(self, inputs: Sequence[Floats]) -> Arrays:
         return [np.full(np.shape(x), np.nan) for x in self.like(inputs)]
 
-    def width(self, inputs: Sequence[Any]) -> int:
+    def width(self, inputs: Sequence[Floats]) -> int:
         """The size of the matrices in `compute`."""
         return max(map(np.size, inputs))
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
         return Apply(self, tensors, [pt.as_tensor_variable(x).type() for x in self.like(tensors)])
 
@@ -58,7 +65,7 @@ class NumPyOp(Op):
         """Its first output."""
         return cast("Tensor", self.make_node(*inputs).outputs[0])
 
-    def evaluate(self, *inputs: Any) -> tuple[Any, ...]:
+    def evaluate(self, *inputs: Floats) -> tuple[Floats, ...]:
         try:
             with np.errstate(all="ignore"), blas_threads(self.width(inputs)):
                 outputs = self.compute(*(np.asarray(x)[()] for x in inputs))
@@ -66,7 +73,7 @@ class NumPyOp(Op):
             outputs = self.failed(inputs)
         return tuple(np.array(x, float, order="C") for x in outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Floats], outputs: list[list[Floats | None]]) -> None:
         for storage, value in zip(outputs, self.evaluate(*inputs), strict=True):
             storage[0] = value
 
@@ -80,7 +87,7 @@ class LogDensity(NumPyOp):
     def __str__(self) -> str:
         return "KrigingLogDensity"
 
-    def compute(self, *inputs: Any) -> Sequence[Any]:
+    def compute(self, *inputs: Floats) -> Arrays:
         fixed = self.solver.covariance.space.fixed
         at = dict(zip(self.names, inputs, strict=True))
         value, slopes = value_and_gradient(lambda x: self.solver.log_density(fixed | x, x["residual"]), at)
@@ -89,14 +96,14 @@ class LogDensity(NumPyOp):
     def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
         return [np.zeros(()), *inputs]
 
-    def width(self, inputs: Sequence[Any]) -> int:
+    def width(self, inputs: Sequence[Floats]) -> int:
         return self.solver.width
 
-    def failed(self, inputs: Sequence[Any]) -> Sequence[Any]:
+    def failed(self, inputs: Sequence[Floats]) -> Arrays:
         return [-np.inf, *map(np.zeros_like, inputs)]
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [cotangents[0] * slope for slope in outputs[1:]]
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
+        return [pt.mul(cotangents[0], slope) for slope in outputs[1:]]
 
 
 class Function(NumPyOp):
@@ -105,23 +112,23 @@ class Function(NumPyOp):
     def __init__(self, function: Callable[..., Array], shape: tuple[int, ...]) -> None:
         self.function, self.shape = function, shape
 
-    def compute(self, *inputs: Any) -> Sequence[Any]:
+    def compute(self, *inputs: Floats) -> Arrays:
         return [self.function(*inputs)]
 
     def like(self, inputs: Sequence[Any]) -> Sequence[Any]:
         return [np.zeros(self.shape)]
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         return list(_Adjoint(self.function).make_node(cotangents[0], *inputs).outputs)
 
 
 class _Adjoint(NumPyOp):
     """The gradient in a function's arguments, from that in its value followed by the arguments."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Array]) -> None:
         self.function = function
 
-    def compute(self, *inputs: Any) -> Sequence[Any]:
+    def compute(self, *inputs: Floats) -> Arrays:
         named = {str(k): x for k, x in enumerate(inputs[1:])}
         _, slopes = value_and_gradient(lambda at: (inputs[0] * self.function(*at.values())).sum(), named)
         return list(slopes.values())
@@ -136,11 +143,11 @@ def _through_python(op: NumPyOp, node: Apply, **kwargs: Any) -> Callable[..., An
     kinds = numba.typeof(tuple(np.empty((1,) * x.type.ndim) for x in node.outputs))
     evaluate = op.evaluate
 
-    def call(inputs: Any) -> Any:
+    def call(inputs: tuple[Floats, ...]) -> tuple[Floats, ...]:
         return evaluate(*inputs)
 
     @numba.njit
-    def all_outputs(*inputs: Any) -> Any:
+    def all_outputs(*inputs: Floats) -> tuple[Floats, ...]:
         with numba.objmode(outputs=kinds):
             outputs = call(inputs)
         return outputs

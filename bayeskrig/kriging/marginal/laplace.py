@@ -50,15 +50,11 @@ class LaplaceMarginal(Marginal):
     def solver(self) -> Solver:
         return self.latent.solver
 
-    @property
-    def concave(self) -> bool:
-        return all(likelihood.concave for likelihood in self.likelihoods)
-
     def log_likelihood(self, params: Params, criterion: Criterion) -> Array:
         values = plain(params)
         mode = LatentPrior(self.latent, values, values.get(BETA)).mode(self._latest.get("mode"))
         # Where there can be several modes, the start must not depend on the search's path.
-        if self.concave and np.isfinite(mode.mean).all():
+        if all(x.concave for x in self.likelihoods) and np.isfinite(mode.mean).all():
             self._latest["mode"] = mode.mean
         return differentiable(params, _value(mode), partial(_gradient, mode))
 

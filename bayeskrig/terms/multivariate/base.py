@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
 from itertools import product
+from operator import add
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from bayeskrig.core.arrays import Floats
-from bayeskrig.core.autodiff import Array, Pullback, primitive_for
+from bayeskrig.core.autodiff import Array
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import REAL, Parameter, Params, Setting, declare
 from bayeskrig.core.priors import SCALED, Prior
@@ -53,7 +53,7 @@ class Multivariate(Term):
     def covariance(self, params: Params, pairs: Pairs) -> Array:
         return pairs.by_response(self.cross_covariance(params))
 
-    def tie(self, params: Params, response: int, sign: float) -> dict[str, Any]:
+    def tie(self, params: Params, response: int, sign: float) -> dict[str, Floats]:
         """Parameters that give a response a clear correlation, of this sign, with the first."""
         key = self.key("partial")
         if key not in params:
@@ -130,24 +130,9 @@ def coregionalize(kernels: Sequence[Kernel], params: Params, weights: Array) -> 
     correlation = cache(lambda k, pairs: kernels[k].correlation(params, pairs))
 
     def between(i: int, j: int, pairs: Pairs) -> Array:
-        return _weighted_sum(weights, *(correlation(k, pairs) for k in range(min(i, j) + 1)), at=(i, j))
+        return reduce(add, (weights[i, j, k] * correlation(k, pairs) for k in range(min(i, j) + 1)))
 
     return between
-
-
-@primitive_for(lambda weights, *arrays, at: sum(weights[*at, k] * x for k, x in enumerate(arrays)))
-def _weighted_sum(weights: Floats, *arrays: Floats, at: tuple[int, int]) -> tuple[Floats, Pullback]:
-    own = weights[at][: len(arrays)]
-    total = own[0] * arrays[0].ravel()
-    for weight, array in zip(own[1:], arrays[1:], strict=True):
-        total = daxpy(array.ravel(), total, a=weight)
-
-    def pullback(g: Floats) -> list[Any]:
-        by_weight = np.zeros(weights.shape)
-        by_weight[at][: len(arrays)] = [np.vdot(g, array) for array in arrays]
-        return [by_weight, *(lambda weight=weight: weight * g for weight in own)]
-
-    return total.reshape(arrays[0].shape), pullback
 
 
 def kernel_setting(term: str, given: Any) -> Kernel | tuple[Kernel, ...] | None:

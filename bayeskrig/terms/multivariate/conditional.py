@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array, is_constant
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import REAL, Parameter, Params, Setting, declare
@@ -149,7 +150,7 @@ class Conditional(Multivariate):
 
         return lambda i, j, pairs: reduce(add, shares(i, j, pairs))
 
-    def tie(self, params: Params, response: int, sign: float, earlier: int = 0) -> dict[str, Any]:
+    def tie(self, params: Params, response: int, sign: float, earlier: int = 0) -> dict[str, Floats]:
         slope, variance = params[self.key("slope")].copy(), self.domain.variance
         link = response * (response - 1) // 2 + earlier
         slope[link] = sign * np.sqrt(variance[response] / variance[earlier]) / 2
@@ -160,7 +161,7 @@ class Conditional(Multivariate):
             return []
         return [partial(self._trials, j, i) for j in range(self.domain.n_responses) for i in range(j)]
 
-    def _trials(self, response: int, earlier: int, params: Params) -> Iterator[dict[str, Any]]:
+    def _trials(self, response: int, earlier: int, params: Params) -> Iterator[dict[str, Floats]]:
         """Other lags of one pair, each with either sign of its slope."""
         _, width, lag = self._links()
         link, widths = response * (response - 1) // 2 + earlier, params[width.name].copy()

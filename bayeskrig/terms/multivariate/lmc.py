@@ -184,10 +184,6 @@ class _LMCProcess(Term):
     number: int
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return self.whole.columns
-
-    @property
     def structure(self) -> Structure:
         kernel, k = self.whole.parts[self.number], self.number
         if isinstance(kernel, Areal):

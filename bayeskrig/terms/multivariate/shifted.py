@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayeskrig.core.arrays import Floats
 from bayeskrig.core.autodiff import Array
 from bayeskrig.core.errors import InputError
 from bayeskrig.core.parameters import Parameter, Params
@@ -86,7 +87,7 @@ class Shifted(Multivariate):
     def searches(self) -> list[Search]:
         return [partial(self._trials, j) for j in range(1, self.domain.n_responses)] if self._lag.free else []
 
-    def _trials(self, response: int, params: Params) -> Iterator[dict[str, Any]]:
+    def _trials(self, response: int, params: Params) -> Iterator[dict[str, Floats]]:
         """Other lags of one response, each with either sign of its tie to the first response."""
         key = self.key("lag")
         for sign in (1, -1):

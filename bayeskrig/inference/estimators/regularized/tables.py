@@ -28,7 +28,7 @@ class Placement:
         first, row = ranks(observations.site[members])
         column, times = column[members], int(column.max()) + 1
         key = row * times + column
-        if _has_repeats(key, len(first) * times):
+        if (np.diff(np.sort(key)) == 0).any():
             order = np.lexsort((observations.values[members], key))
             repeat = np.empty(len(key), np.intp)
             repeat[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
@@ -61,11 +61,3 @@ class Placement:
         table = np.zeros(shape)
         table[self.row, self.column] = values
         return table
-
-
-def _has_repeats(keys: Integers, cells: int) -> bool:
-    if cells > 16 * len(keys):
-        return bool((np.diff(np.sort(keys)) == 0).any())
-    taken = np.zeros(cells, bool)
-    taken[keys] = True
-    return int(np.count_nonzero(taken)) < len(keys)
