@@ -66,7 +66,8 @@ def test_intervals_from_simulated_variances_cover_as_exact_ones_do(long, monkeyp
     data, exact = long
     monkeypatch.setattr("bayeskrig.kriging.solvers.table.gaps.LARGE", 0)
     iterative = fitted(data, formula="z ~ w")
-    assert "conjugate gradients" in str(iterative) and "log-likelihood" not in str(iterative)
+    assert "conjugate gradients" in str(iterative)
+    assert "log-likelihood" not in str(iterative)
     gaps = data[data.z.isna()]
     widths = [fit.predict(gaps)["sd"].mean().item() for fit in (iterative, exact)]
     assert widths[0] == pytest.approx(widths[1], rel=0.08)
