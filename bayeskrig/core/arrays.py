@@ -1,5 +1,6 @@
 """The plain arrays that everything past the data layer works on."""
 
+import operator
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -29,6 +30,13 @@ class Memoised:
         if key not in self.memo:
             self.memo[key] = make()
         return self.memo[key]
+
+    def latest[T](self, key: Hashable, make: Callable[[], T], *sources: object) -> T:
+        """The same, but made again unless the `sources` are the very objects that they were last time."""
+        before, found = self.memo.get(key, ((), None))
+        if len(before) != len(sources) or not all(map(operator.is_, before, sources)):
+            self.memo[key] = sources, (found := make())
+        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,11 +63,11 @@ def too_short(idata: xr.DataTree) -> list[str]:
 
 
 def _stuck(idata: xr.DataTree) -> list[str]:
-    """A note of the chains in which a quantity never moved. With a known covariance, none has to."""
-    posterior = idata["posterior"]
-    if posterior.sizes["draw"] < _FEWEST_DRAWS or idata["sample_stats"].attrs.get("sampler") == "direct":
+    """A note of the chains in which a quantity never moved. A known or `held` one does not have to."""
+    posterior, attrs = idata["posterior"].to_dataset(), idata["sample_stats"].attrs
+    if posterior.sizes["draw"] < _FEWEST_DRAWS or attrs.get("sampler") == "direct":
         return []
-    for name, draws in posterior.data_vars.items():
+    for name, draws in posterior.drop_vars(attrs.get("held", "").split(), errors="ignore").items():
         if still := [str(k) for k, chain in enumerate(draws.values) if (chain == chain[0]).all()]:
             which = f"Chains {', '.join(still)} are" if len(still) > 1 else f"Chain {still[0]} is"
             return [f"{which} stuck: {name} never moved. Raise tune or target_accept, or give firmer priors."]

@@ -90,6 +90,8 @@ def carry_over(covariance: Covariance, trace: xr.DataTree, idata: xr.DataTree, f
     """Add to a new tree the user's own variables, and what there is of the user's own likelihood."""
     reported = idata["posterior"].to_dataset()
     idata["posterior"] = xr.DataTree(reported.assign(_extras(covariance, trace, reported)))
+    if held := [p.name for p in covariance.space.free if p.name not in trace["posterior"]]:
+        idata["sample_stats"].attrs["held"] = " ".join(held)
     if foreign:
         idata["sample_stats"].attrs["likelihood"] = "user"
     if foreign and "log_likelihood" in trace.children:

@@ -179,7 +179,7 @@ class BoundModel:
 
     def ignored_priors(self, method: str) -> tuple[str, ...]:
         """A note on the user's priors that a point fit by this method does not honour, if there are any."""
-        if method == "laplace":
+        if method == "laplace" or lagged_of(self.covariance):
             priors, verb = self.not_conjugate, "puts an unbounded normal in place of"
         else:
             priors = list(named_priors.in_terms([self.field, self.noise, *self.priors.values()]))

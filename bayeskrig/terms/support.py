@@ -25,9 +25,8 @@ def mean_correlation(
     at_points: Callable[[Pairs], Array], pairs: Pairs, extent: float, isotropic: bool
 ) -> Array:
     """From the correlation between points, which alone serves where neither of a pair is a polygon."""
-    if (key := (mean_correlation, isotropic)) not in pairs.memo:
-        pairs.memo[key] = _tabulated(pairs, extent / _RADII**4, 1 if isotropic else _ANGLES)
-    lags, weights, which = pairs.memo[key]
+    unit, angles = extent / _RADII**4, 1 if isotropic else _ANGLES
+    lags, weights, which = pairs.kept((mean_correlation, angles), lambda: _tabulated(pairs, unit, angles))
     return _weighted(at_points(lags), weights=weights)[which] + at_points(pairs) * (which == 0)
 
 

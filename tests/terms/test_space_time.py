@@ -198,6 +198,9 @@ def test_units_and_the_order_of_the_rows_change_no_prediction():
 def test_a_prior_that_is_named_for_the_error_holds():
     fit = fitted(record(), priors={"noise_variance": bk.Prior("Uniform", lower=0.3, upper=0.4)})
     assert 0.3 <= fit.params["noise_variance"] <= 0.4
+    assert "ignores" not in str(fit)
+    with pytest.raises(bk.InputError, match="Leave sampler out"):
+        fit.model.sample(init=fit, sampler="independence")
 
 
 def test_independent_times_get_no_lags():

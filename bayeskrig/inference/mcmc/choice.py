@@ -49,7 +49,9 @@ def run(
             f'sampler="independence" serves at most {independence.LARGEST} covariance parameters, but this '
             f"model has {space.size}. Leave sampler out."
         )
-    if lagged_of(marginal.covariance):
+    if term := lagged_of(marginal.covariance):
+        if settings.sampler == "independence":
+            raise InputError(f'sampler="independence" does not serve {term!r}. Leave sampler out.')
         kriging = cast("TableKriging", marginal.completed(start))
         return gibbs.run_table(kriging, record, settings, rng), [Attempt("gibbs")]
     if settings.sampler == "auto" and not settings.nutpie and (layout := gibbs.layout_for(marginal)):

@@ -91,13 +91,14 @@ class SiteFunctions:
             if gap.any():
                 found[gap > 0] = distinct[gap > 0].mean_of(lambda nodes: self.at(nodes, columns))
             return found[which]
-        if (self, "weights") not in points.memo:
-            distinct, which = points.distinct
+        distinct, which = points.distinct
+
+        def make() -> sparse.csr_array:
             distance, site = KDTree(self.position).query(distinct.position, 2 ** points.plane.shape[1] + 2)
             reach = distance[:, -1:] * (1 + 1e-9)
             weights = (reach / np.maximum(distance, 1e-12 * reach) - 1) ** 2
             starts = np.arange(len(site) + 1) * site.shape[1]
             entries = (weights / weights.sum(axis=1, keepdims=True)).ravel(), site.ravel(), starts
-            points.memo[self, "weights"] = sparse.csr_array(entries, (len(site), len(self.position))), which
-        weights, which = points.memo[self, "weights"]
-        return (weights @ columns)[which]
+            return sparse.csr_array(entries, (len(site), len(self.position)))
+
+        return (points.kept((self, "weights"), make) @ columns)[which]

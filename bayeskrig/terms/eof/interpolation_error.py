@@ -20,22 +20,24 @@ _MARGIN = 0.1
 
 def functions(splines: SplineBasis, sites: Points) -> SplineBasis:
     """Splines of unit roughness that vanish at the sites, with more knots among and around them."""
-    if "between" not in sites.memo:
+
+    def make() -> SplineBasis:
         knots, size = splines.knots, min(_KNOTS_PER_SITE * len(splines.knots), _MOST_KNOTS)
         cube = _even(size, knots.shape[1]) * (1 + 2 * _MARGIN) - _MARGIN
-        added = knots.min(axis=0) + np.ptp(knots, axis=0) * cube
-        sites.memo["between"] = splines.vanishing(added)
-    return sites.memo["between"]
+        return splines.vanishing(knots.min(axis=0) + np.ptp(knots, axis=0) * cube)
+
+    return sites.kept("between", make)
 
 
 def basis(splines: SplineBasis, sites: Points, points: Points, tolerance: float) -> Floats | None:
     """The `functions` at the distinct points, or None if these are all sites."""
-    if ("between", splines) not in points.memo:
+
+    def make() -> Floats | None:
         own = points.distinct[0]
         away = (KDTree(sites.plane).query(own.plane)[0] > tolerance).any()
-        found = own.mean_of(lambda at: functions(splines, sites)(at.plane)) if away else None
-        points.memo["between", splines] = found
-    return points.memo["between", splines]
+        return own.mean_of(lambda at: functions(splines, sites)(at.plane)) if away else None
+
+    return points.kept(("between", splines), make)
 
 
 def scale(weights: Floats, splines: SplineBasis) -> Floats:

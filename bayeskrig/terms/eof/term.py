@@ -187,26 +187,19 @@ class EOF(Autoregressive):
 
     def splines(self, size: int = _MOST_FUNCTIONS) -> SplineBasis:
         """The smoothest splines with knots at the sites, or the functions that stand in for them."""
-        memo = self.domain.sites.memo
-        if self.functions is None and "splines" not in memo:
-            memo["splines"] = SplineBasis.at(self.domain.sites.plane, _MOST_FUNCTIONS)
-        whole: Any = memo["splines"] if self.functions is None else self.functions
-        if size >= len(whole):
-            return whole
-        if (whole, size) not in memo:
-            memo[whole, size] = whole.smoothest(size)
-        return memo[whole, size]
+        sites = self.domain.sites
+        whole: Any = self.functions
+        if whole is None:
+            whole = sites.kept(SplineBasis, lambda: SplineBasis.at(sites.plane, _MOST_FUNCTIONS))
+        return whole if size >= len(whole) else sites.kept((whole, size), lambda: whole.smoothest(size))
 
     def basis(self, points: Points) -> Floats:
         """The value at each point of each function that the weights multiply."""
         splines = self.splines() if self.reference is None else self.splines(len(self.reference))
-        if splines not in points.memo:
-            (sites, which), own = points.distinct, self.functions
-            if isinstance(own, SiteFunctions):
-                points.memo[splines] = own.at(points, own.values)
-            else:
-                points.memo[splines] = sites.mean_of(lambda at: splines(at.plane))[which]
-        return points.memo[splines]
+        (sites, which), own = points.distinct, self.functions
+        if isinstance(own, SiteFunctions):
+            return points.kept(splines, lambda: own.at(points, own.values))
+        return points.kept(splines, lambda: sites.mean_of(lambda at: splines(at.plane))[which])
 
     def parameters(self) -> list[Parameter]:
         if self.alpha is None:  # Until a fit settles the rank, only the prior's settings are known.

@@ -211,11 +211,9 @@ class Lagged(Term):
     def autocovariance(self, params: Params) -> "Autocovariance":
         from bayeskrig.terms.lagged.regressions import Autocovariance
 
-        kept = self.stations.points.memo.get(Autocovariance)
-        if kept is None or kept[0] is not params:
-            kept = params, Autocovariance(self.regressors, self.rows(params)[-1])
-        self.stations.points.memo[Autocovariance] = kept
-        return kept[1]
+        return self.stations.points.latest(
+            Autocovariance, lambda: Autocovariance(self.regressors, self.rows(params)[-1]), params
+        )
 
     def covariance(self, params: Params, pairs: Pairs, lag: int = 0) -> Array:
         """At the mean scale. A new site is kriged from the stations, and the centre adds the rest."""

@@ -236,10 +236,7 @@ class Around(Dynamic):
 
     def factors(self, params: Params) -> "Matrices":
         """Kriging asks for several covariances at one set of parameters, so the last factors are kept."""
-        memo, kept = self.stations.points.memo, self.stations.points.memo.get("factors")
-        if kept is None or kept.term is not self or not kept.serves(params):
-            kept = memo["factors"] = Matrices(self, params)
-        return kept
+        return self.stations.points.latest(Matrices, lambda: Matrices(self, params), self, *params.values())
 
     def covariance(self, params: Params, pairs: Pairs) -> Array:
         if self.stations is None:
@@ -248,22 +245,26 @@ class Around(Dynamic):
         first, second = first[pairs.i], second[pairs.j]
         if pairs.is_outer or len(a) * len(b) <= len(self.stations) * max(len(a), len(b)):
             return factors.covariance(Pairs.outer(a, b))[first, second]
-        if self.stations not in pairs.memo:
-            first, second = (index.ravel() for index in np.broadcast_arrays(first, second))
-            kept, which = unique_rows(first, second)
-            pairs.memo[self.stations] = Pairs(a, b, first[kept], second[kept]), which.reshape(pairs.shape)
-        distinct, which = pairs.memo[self.stations]
+
+        def make() -> tuple[Pairs, Integers]:
+            i, j = (index.ravel() for index in np.broadcast_arrays(first, second))
+            kept, which = unique_rows(i, j)
+            return Pairs(a, b, i[kept], j[kept]), which.reshape(pairs.shape)
+
+        distinct, which = pairs.kept(self.stations, make)
         return factors.covariance(distinct)[which]
 
     def local_weights(self, points: Points) -> Floats:
         """For each point, weights that average over its response's stations, the nearest above all."""
-        if (self.stations, "local") not in points.memo:
+
+        def make() -> Floats:
             pairs = Pairs.outer(points, self.stations.points)
             same = np.equal(*pairs.responses)
             weights = np.exp(-((pairs.distance / (_REACH * self.domain.spacing)) ** 2))
             weights = same * (weights + _NETWORK / same.sum(axis=1, keepdims=True))
-            points.memo[self.stations, "local"] = weights / weights.sum(axis=1, keepdims=True)
-        return points.memo[self.stations, "local"]
+            return weights / weights.sum(axis=1, keepdims=True)
+
+        return points.kept((self.stations, "local"), make)
 
 
 class Matrices:
@@ -275,9 +276,6 @@ class Matrices:
         self.whitener = wishart.whitener(centre)
         departure = (params[name] for name in term.departure_names)
         self.root = wishart.invert_triangle(term.prior.precision_root(centre, self.whitener, *departure))
-
-    def serves(self, params: Params) -> bool:
-        return all(params.get(name) is value for name, value in self.params.items())
 
     @cached_property
     def matrix(self) -> Array:

@@ -48,11 +48,13 @@ class Stations:
 
     def find(self, points: Points, tolerance: float) -> Integers:
         """The station that each point is, or -1."""
-        if (self, "find") not in points.memo:
+
+        def make() -> Integers:
             index = np.full(len(points), -1)
             for response in np.unique(self.response):
                 own, asked = np.flatnonzero(self.response == response), points.response == response
                 distance, nearest = KDTree(self.position[own]).query(points.position[asked])
                 index[asked] = np.where(distance <= tolerance, own[nearest], -1)
-            points.memo[self, "find"] = index
-        return points.memo[self, "find"]
+            return index
+
+        return points.kept((self, "find"), make)

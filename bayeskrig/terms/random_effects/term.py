@@ -99,7 +99,7 @@ class Remainder(Microscale):
         white = super().covariance(params, pairs)
         if self.floor is None or not (self._away(pairs.a).any() and self._away(pairs.b).any()):
             return white
-        same = pairs.memo["same_site"] * np.equal(*pairs.responses)
+        same = (pairs.distance <= self.domain.tolerance) * np.equal(*pairs.responses)
         return white + same * self._added(params, pairs.a)[pairs.i]
 
     def _white(self, params: Params) -> Floats:
@@ -112,12 +112,8 @@ class Remainder(Microscale):
 
     def _away(self, points: Points) -> Any:
         """Whether each point is at none of the data's sites."""
-        sites = self.domain.sites
-        if ("away", sites) not in points.memo:
-            points.memo["away", sites] = (
-                KDTree(sites.position).query(points.position)[0] > self.domain.tolerance
-            )
-        return points.memo["away", sites]
+        sites, near = self.domain.sites, self.domain.tolerance
+        return points.kept(("away", sites), lambda: KDTree(sites.position).query(points.position)[0] > near)
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -396,13 +392,8 @@ class RandomEffects(Autoregressive):
 
     def features(self, points: Points) -> Floats:
         """Φ = FW, the part of the loadings that no parameter changes."""
-        kept = points.memo.get(("features", self.name))
-        if kept is None or kept[0] is not self.parameterisation:
-            kept = points.memo["features", self.name] = (
-                self.parameterisation,
-                self.bases.combine(points, self.parameterisation.weights),
-            )
-        return kept[1]
+        own = self.parameterisation
+        return points.latest(("features", self.name), lambda: self.bases.combine(points, own.weights), own)
 
     def root(self, params: Params) -> Array:
         """R, such that the loadings are ΦR."""

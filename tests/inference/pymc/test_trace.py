@@ -95,7 +95,8 @@ def test_what_is_no_whole_trace_is_refused(extended):
 def test_a_parameter_that_was_set_by_do_is_read_from_the_constants():
     model = meuse()
     trace = from_the_prior(pm.do(model.to_pymc(), {"exponential_range": 450.0}))
-    assert model.from_trace(trace)._result.draws["exponential_range"].tolist() == [[450.0] * 30]
+    assert (found := model.from_trace(trace))._result.draws["exponential_range"].tolist() == [[450.0] * 30]
+    assert "stuck" not in str(found)
 
 
 @pytest.fixture(scope="module")

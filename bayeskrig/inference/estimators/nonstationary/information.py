@@ -27,30 +27,30 @@ _BLOCK = 500
 _STEP = 1e-5
 
 
-class _Region(NamedTuple):
+class _Subset(NamedTuple):
     """Observations that are taken as independent of all others, and how many times each stands for."""
 
     rows: Integers
     times: Floats
 
 
-def _blocks(observations: Observations) -> list[_Region]:
+def _blocks(observations: Observations) -> list[_Subset]:
     """Compact regions of the sites if the times mostly share them, and otherwise of each time's values."""
     points, (rows, site) = observations.points, ranks(observations.site)
     count = np.bincount(site).astype(float)
     shared = len(points.by_time) > 1 and count.mean() >= len(points.by_time) / 3
-    each = (_Region(own, np.ones(len(own))) for own in points.by_time.values())
-    groups = [_Region(rows, count)] if shared else each
+    each = (_Subset(own, np.ones(len(own))) for own in points.by_time.values())
+    groups = [_Subset(rows, count)] if shared else each
     return [part for group in groups for part in _halves(group, points.position)]
 
 
-def _halves(block: _Region, position: Floats) -> Iterator[_Region]:
+def _halves(block: _Subset, position: Floats) -> Iterator[_Subset]:
     if len(block.rows) <= _BLOCK:
         yield block
         return
     own = position[block.rows]
     for half in np.array_split(np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable"), 2):
-        yield from _halves(_Region(block.rows[half], block.times[half]), position)
+        yield from _halves(_Subset(block.rows[half], block.times[half]), position)
 
 
 def drifting(covariance: Covariance) -> list[Nonstationary]:
@@ -127,7 +127,7 @@ def dispersion(kriging: Kriging) -> float:
     white = np.empty(len(data))
     for rows in data.points.by_time.values():
         ordered = rows[np.argsort(data.site[rows], kind="stable")]
-        for block in _halves(_Region(ordered, np.ones(len(rows))), data.points.position):
+        for block in _halves(_Subset(ordered, np.ones(len(rows))), data.points.position):
             part = data[block.rows]
             root = linalg.cholesky(_at_one_time(kriging.covariance, part, kriging.params))
             white[block.rows] = root.T @ kriging.weights[block.rows]

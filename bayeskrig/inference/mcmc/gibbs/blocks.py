@@ -13,7 +13,7 @@ from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.gibbs.layout import Conjugate, TableLayout
 from bayeskrig.inference.mcmc.gibbs.loadings import Loadings
 from bayeskrig.inference.mcmc.gibbs.metropolis import EFFORT, Metropolis, Phase, Recent
-from bayeskrig.inference.mcmc.gibbs.table import Table
+from bayeskrig.inference.mcmc.gibbs.table import FilledTable
 from bayeskrig.inference.mcmc.gibbs.within import Within
 from bayeskrig.terms.factors import Factors
 from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
@@ -28,13 +28,13 @@ class Step(NamedTuple):
     """What a block is updated from. `beside` gives the covariance within a time of all but that block."""
 
     params: Params
-    table: Table
+    table: FilledTable
     beside: Callable[[], Within]
     phase: Phase
     rng: np.random.Generator
 
 
-class Block(ABC):
+class ConjugateBlock(ABC):
     """A term's part of the covariance within a time is its `covariance`, or the square of its `loadings`."""
 
     # The parameters that it alone draws.
@@ -49,13 +49,13 @@ class Block(ABC):
         """New values of its parameters."""
 
 
-def block_for(layout: TableLayout, form: Conjugate, start: Params) -> Block:
+def block_for(layout: TableLayout, form: Conjugate, start: Params) -> ConjugateBlock:
     if isinstance(form, Factors):
         return PatternBlock(layout, form, start)
     return StationBlock(layout, form, start)
 
 
-class PatternBlock(Block):
+class PatternBlock(ConjugateBlock):
     """The loadings of `Factors`, by way of their scores. The separable coefficients move with them."""
 
     def __init__(self, layout: TableLayout, factors: Factors, start: Params) -> None:
@@ -97,7 +97,7 @@ class _Probes:
         return self._changes[0] @ whitener.ravel() + self._changes[1] @ blocks.ravel()
 
 
-class StationBlock(Block):
+class StationBlock(ConjugateBlock):
     """The centre's parameters given the term's field at the stations, with M integrated out, and then M.
 
     If an error or another term hides the field, the field pins the centre. The centre then also moves with

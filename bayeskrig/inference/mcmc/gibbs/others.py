@@ -15,7 +15,7 @@ from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.gibbs.layout import TableLayout
 from bayeskrig.inference.mcmc.gibbs.metropolis import Metropolis, Phase, Recent
-from bayeskrig.inference.mcmc.gibbs.table import Table, root_of_means
+from bayeskrig.inference.mcmc.gibbs.table import FilledTable, root_of_means
 from bayeskrig.inference.mcmc.gibbs.within import Within
 
 
@@ -70,7 +70,7 @@ class Others:
         self._times, self._precisions = layout.panel.shape[1], list[Floats]()
 
     def move(
-        self, params: Params, loadings: Floats, table: Table, phase: Phase, rng: np.random.Generator
+        self, params: Params, loadings: Floats, table: FilledTable, phase: Phase, rng: np.random.Generator
     ) -> Params:
         samples, outside = self._samples(loadings, table), table.squares_outside()
         known: list[tuple[Within, float]] = []
@@ -95,7 +95,7 @@ class Others:
         white = self._layout.white(params)
         return -(self._layout.beyond * self._times * np.log(white) + squares / white) / 2
 
-    def _samples(self, loadings: Floats, table: Table) -> list[_Sample]:
+    def _samples(self, loadings: Floats, table: FilledTable) -> list[_Sample]:
         residual, (_, functions, _, count) = table.residual(), self._layout.separable
         if not self._layout.solver.covariance.persistent:
             return [_Sample(np.hstack([loadings, residual]), loadings.shape[1], self._times)]

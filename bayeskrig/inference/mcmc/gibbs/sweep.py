@@ -18,11 +18,11 @@ from bayeskrig.core import linalg
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.decay import compiled_decay
 from bayeskrig.core.parameters import Params
-from bayeskrig.inference.mcmc.gibbs.blocks import Block, Step, block_for
+from bayeskrig.inference.mcmc.gibbs.blocks import ConjugateBlock, Step, block_for
 from bayeskrig.inference.mcmc.gibbs.layout import TableLayout
 from bayeskrig.inference.mcmc.gibbs.metropolis import EFFORT, Metropolis, Phase, Recent
 from bayeskrig.inference.mcmc.gibbs.others import Others
-from bayeskrig.inference.mcmc.gibbs.table import Table
+from bayeskrig.inference.mcmc.gibbs.table import FilledTable
 from bayeskrig.inference.mcmc.gibbs.within import Within
 
 
@@ -32,7 +32,7 @@ class Sweeper:
     def __init__(
         self, layout: TableLayout, filled: Floats, shift: Floats, start: Params, rng: np.random.Generator
     ) -> None:
-        self.layout, self.rng, self.table = layout, rng, Table(layout, filled, shift, start)
+        self.layout, self.rng, self.table = layout, rng, FilledTable(layout, filled, shift, start)
         self.solver = layout.effects.whole
         self._blocks = {name: block_for(layout, form, start) for name, form in layout.conjugate.items()}
         covariance, blocks = layout.solver.covariance, self._blocks.values()
@@ -79,16 +79,16 @@ class Sweeper:
         drawn = linalg.draw_gaussian(products[:, :rank] + np.eye(rank), products[:, rank:], self.rng)
         return dict(zip(ranks, np.split(drawn, np.cumsum(list(ranks.values()))), strict=False))
 
-    def _new_dense(self, params: Params, without: Block | None = None) -> Within:
+    def _new_dense(self, params: Params, without: ConjugateBlock | None = None) -> Within:
         """The covariance within a time, without the patterns."""
         others = (block.covariance(params) for block in self._blocks.values() if block is not without)
         return Within.sum([self._rest(params), *others])
 
-    def _loadings(self, without: Block | None = None) -> Floats:
+    def _loadings(self, without: ConjugateBlock | None = None) -> Floats:
         each = [b.loadings for b in self._blocks.values() if b is not without and b.loadings is not None]
         return np.hstack([np.empty((len(self.table.field), 0)), *each])
 
-    def _within(self, without: Block | None = None) -> Within:
+    def _within(self, without: ConjugateBlock | None = None) -> Within:
         """The covariance within a time, of all or all but one block."""
         whole = without is None or without.loadings is not None
         dense = self._dense(self.params) if whole else self._new_dense(self.params, without)

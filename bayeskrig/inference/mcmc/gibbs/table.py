@@ -36,7 +36,7 @@ class _Gaps(NamedTuple):
         return cls(cells, times, ends, np.array(alike))
 
 
-class Table:
+class FilledTable:
     """The values with their gaps filled, the coefficients' `shift`, and the persistent `field`."""
 
     def __init__(self, layout: TableLayout, filled: Floats, shift: Floats, params: Params) -> None:

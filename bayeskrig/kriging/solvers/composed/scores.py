@@ -66,7 +66,11 @@ class IndependentScores:
         """Each time's columns, multiplied by the matrix of its pattern."""
         if len(matrices) == 1:
             return each(matrices[0], columns)
-        return (matrices if len(matrices) == len(columns) else matrices[self.pattern]) @ columns
+        if len(matrices) == len(columns):
+            return matrices @ columns
+        # The times of a pattern are adjacent.
+        parts = np.split(columns, np.flatnonzero(np.diff(self.pattern)) + 1)
+        return np.concatenate([*map(np.matmul, matrices, parts)])
 
     def solve(self, columns: Floats) -> Floats:
         # One triangle after the other: with nearly exact data, the rounding in P⁻¹ would swamp the result.

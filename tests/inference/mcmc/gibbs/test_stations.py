@@ -12,7 +12,7 @@ import bayeskrig as bk
 from bayeskrig.inference.mcmc.gibbs import chains
 from bayeskrig.inference.mcmc.gibbs.blocks import _Probes
 from bayeskrig.inference.mcmc.gibbs.layout import TableLayout
-from bayeskrig.inference.mcmc.gibbs.table import Table
+from bayeskrig.inference.mcmc.gibbs.table import FilledTable
 from bayeskrig.inference.mcmc.gibbs.within import Within
 from bayeskrig.kriging.solvers.panel import Panel
 from bayeskrig.terms.pairs import Pairs
@@ -80,7 +80,7 @@ def table_of(data):
     """The sampler's table for four stations in the order of the data, and the place of each value in it."""
     ensemble = model("z ~ 0", data, bk.Exponential() + bk.Persistent()).fit()._result.ensemble
     layout = TableLayout(ensemble.solver, panel := Panel(ensemble.observations), {})
-    filled = Table(layout, layout.filled(ensemble.draws[0]), np.zeros(0), {})
+    filled = FilledTable(layout, layout.filled(ensemble.draws[0]), np.zeros(0), {})
     return filled, panel.cell * panel.shape[1] + panel.slot, ensemble.observations.values
 
 
