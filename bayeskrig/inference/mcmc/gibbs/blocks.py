@@ -19,9 +19,11 @@ from bayeskrig.terms.factors import Factors
 from bayeskrig.terms.random_effects.conjugate import Centre, Replicates, Update
 from bayeskrig.terms.random_effects.wishart import StationCovariance
 
-# The updates of the patterns in a sweep, and in each the passes over patterns that are not pinned, which come
-# and go slowly. On four networks, more of either cost more time than it gained in effective draws.
+# The updates of the patterns in a round.
 _UPDATES = 2
+# Patterns that are not pinned trade off slowly against the stationary part, and recording a draw costs about
+# as much as a round. So a sweep has this many rounds, and an update this many passes over the columns.
+_FREE = 2, 2
 
 
 class Step(NamedTuple):
@@ -39,6 +41,8 @@ class ConjugateBlock(ABC):
 
     # The parameters that it alone draws.
     names: tuple[str, ...]
+    # How often a sweep should repeat its steps for this block.
+    rounds: int = 1
     loadings: Floats | None = None
 
     def covariance(self, params: Params) -> Within | None:
@@ -67,7 +71,7 @@ class PatternBlock(ConjugateBlock):
         matrix = factors.matrix(start[factors.entries], (basis.shape[1], declared.shape[0]))
         self._columns = Loadings(matrix, start[factors.variance], declared, factors.diagonal is not None)
         self.loadings = self._functions[:, : len(matrix)] @ self._columns.scaled
-        self._passes = _UPDATES if factors.diagonal is None else 1
+        self.rounds, self._passes = _FREE if factors.diagonal is None else (1, 1)
 
     def update(self, step: Step) -> Params:
         table, columns = step.table, self._columns

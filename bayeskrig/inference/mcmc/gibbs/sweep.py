@@ -48,11 +48,13 @@ class Sweeper:
 
     @compiled_decay()
     def sweep(self, phase: Phase) -> None:
-        self.params |= self._others.move(self.params, self._loadings(), self.table, phase, self.rng)
-        self.draw_table()
-        for block in self._blocks.values():
-            step = Step(self.params, self.table, partial(self._within, block), phase, self.rng)
-            self.params |= block.update(step)
+        for _ in range(max(block.rounds for block in self._blocks.values())):
+            self.params |= self._others.move(self.params, self._loadings(), self.table, phase, self.rng)
+            self.draw_table()
+            for block in self._blocks.values():
+                step = Step(self.params, self.table, partial(self._within, block), phase, self.rng)
+                self.params |= block.update(step)
+            phase = Phase(phase.tuning)
 
     def draw_table(self) -> None:
         """Step 2."""
