@@ -212,7 +212,7 @@ def test_factor_levels_in_new_data(name, kind):
 
 
 @every_term
-@pytest.mark.filterwarnings("ignore:the (reml|shrinkage) fit did not converge")
+@pytest.mark.filterwarnings("ignore:the .* fit did not converge")
 def test_tight_clusters_under_a_smooth_kernel_without_noise_predict_soundly(name):
     clusters = np.repeat(SITES[:10], 3, axis=0) + 1e-6 * np.random.default_rng(3).normal(size=(30, 2))
     data = simulate(clusters, CASES[name].times, noise=0.0)
