@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from matplotlib.tri import Triangulation
 
 from bayeskrig.parameters import Setting
 from bayeskrig.terms.base import Term
@@ -57,10 +58,15 @@ class Mesh:
         root = np.linalg.solve(operator, np.diag(np.sqrt(mass)))
         return root / np.sqrt(np.sum(root**2) / len(root))
 
+    @cached_property
+    def _finder(self) -> Any:
+        return Triangulation(*self.vertices.T, self.triangles).get_trifinder()
+
     def loadings(self, coords: Any) -> Any:
-        weights = np.insert(coords, 0, 1.0, axis=1) @ self._barycentric
-        inside = weights.min(axis=2).argmax(axis=0)
-        return np.vecmat(weights[inside, np.arange(len(coords))], self._root[self.triangles[inside]])
+        inside = self._finder(*coords.T)
+        assert inside.min() >= 0, "a site lies outside the mesh"
+        weights = np.vecmat(np.insert(coords, 0, 1.0, axis=1), self._barycentric[inside])
+        return np.vecmat(weights, self._root[self.triangles[inside]])
 
 
 @dataclass(frozen=True, repr=False)
