@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy import linalg
-from scipy.special import expit, logit, ndtri
+from scipy.special import chdtri, expit, logit, ndtri
 
 from bayeskrig.core import validation
 from bayeskrig.core.arrays import Floats, Points, central
-from bayeskrig.core.errors import InputError
+from bayeskrig.core.errors import InputError, warn
 from bayeskrig.core.parallel.tasks import with_progress
 from bayeskrig.core.parallel.threads import blas_threads
 from bayeskrig.core.parameters import Params
@@ -43,6 +43,8 @@ _FEWEST_SIMULATIONS = 20
 _LAPLACE_WORK, _LAPLACE_PARAMETERS = 5_000_000, (20, 1500)
 # The modes beyond those asked for with which they mix in a new record.
 _FURTHER = 10
+# A mode's variance misfits if its scores are this improbable, and differ from it by at least this factor.
+_MISFIT, _NOTABLE = 0.001, 1.25
 
 
 def modes(fit: Result, n: int, new: Any, weights: Weights, rotation: str | None, prob: float) -> xr.Dataset:
@@ -62,11 +64,12 @@ def modes(fit: Result, n: int, new: Any, weights: Weights, rotation: str | None,
             f"the fit of {fit.model.field!r} has no pattern that changes with time, so it has no modes. Give "
             "the field a kernel, or an EOF of a stated rank, such as bk.EOF(3)."
         )
-    variance, share = found.sizes(prob)
+    (variance, share), scores = found.sizes(prob), found.scores(prob)
+    _warn_of_misfit(variance[0], scores[0], (scores[2] - scores[0]) / ndtri((1 + prob) / 2))
     units = fit.encoder.units_on("model") if fit.model.gaussian else {}
     bands: dict[str, list[Any]] = {
         "pattern": [(targets or places).label(x, ("mode",)) for x in found.patterns(prob)],
-        "score": [(("mode", time), x, units) for x in found.scores(prob)],
+        "score": [(("mode", time), x, units) for x in scores],
         "variance": [("mode", x, {key: f"({unit})^2" for key, unit in units.items()}) for x in variance],
         "share": [("mode", x) for x in share],
     }
@@ -74,6 +77,28 @@ def modes(fit: Result, n: int, new: Any, weights: Weights, rotation: str | None,
     fields = {name + end: x for name, three in bands.items() for end, x in zip(ends, three, strict=True)}
     attrs = bands["pattern"][0].attrs | {"time": time, "prob": prob, "rotation": rotation or "none"}
     return xr.Dataset(fields, {"mode": np.arange(1, found.count + 1), time: as_labels(times)}, attrs)
+
+
+def _warn_of_misfit(variances: Floats, scores: Floats, sd: Floats) -> None:
+    """Under the fitted covariance, the scores' mean square over a mode's variance is a scaled chi-square."""
+    for mode, (variance, own, error) in enumerate(zip(variances, scores, sd, strict=True), 1):
+        carried = own[1:] @ own[:-1] / (own @ own or 1.0)
+        times, square = _independent_share(carried) * len(own), np.mean(own**2)
+        least, most = variance * chdtri(times, [1 - _MISFIT, _MISFIT]) / times
+        if square > max(most, _NOTABLE * variance) or square + np.mean(error**2) < min(
+            least, variance / _NOTABLE
+        ):
+            warn(
+                f"the fitted covariance gives mode {mode} a variance of {variance:.3g}, but in the data its "
+                f"scores have a mean square of {square:.3g}. So this field misses the data's large patterns, "
+                "though it may predict well. To study the patterns, fit an EOF alone, such as bk.EOF(10)."
+            )
+            return
+
+
+def _independent_share(autocorrelation: float) -> float:
+    """The share of autocorrelated times that count towards a covariance (Bartlett, 1935)."""
+    return (1 - autocorrelation**2) / (1 + autocorrelation**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -331,9 +356,8 @@ class Decomposition:
         params, covariance = self.fit.fitted.draws[0], self.fit.fitted.covariance
         terms = self._terms(covariance)
         count = min(self.count + _FURTHER, spectral.rank(terms, params, self.sites))
-        # The share of autocorrelated times that count towards a covariance (Bartlett, 1935).
         carried = max((params[name] for name in covariance.space.named("autocorrelation")), default=0.0)
-        share = (1 - carried**2) / (1 + carried**2)
+        share = _independent_share(carried)
         spans = [term.span for term in terms if not isinstance(term.structure, Diagonal)]
         # Where a term draws its own errors, its span keeps out those that the records would add.
         spans = [term.span for term in terms if term.loading_errors(self.sites.points) is not None] or spans

@@ -14,6 +14,7 @@ from tests import patterns
 
 SHORT = {"chains": 1, "random_seed": 0, "progressbar": False, "cores": 1}
 short_chains = pytest.mark.filterwarnings("ignore:the sampler has not converged")
+kernel_on_patterns = pytest.mark.filterwarnings("ignore:the fitted covariance gives mode")
 
 
 def loadings(x, y):
@@ -181,6 +182,7 @@ def on_globe(cube):
 
 
 @pytest.mark.parametrize("order", [("day", "lat", "lon"), ("lon", "day", "lat")])
+@kernel_on_patterns
 def test_a_grid_comes_back_as_that_grid_with_cells_weighed_by_area(cube, order, tmp_path):
     fit = on_globe(cube := cube.transpose(*order))
     found, sea = fit.modes(2), cube["z"].notnull().any("day")
@@ -202,6 +204,7 @@ def test_a_grid_comes_back_as_that_grid_with_cells_weighed_by_area(cube, order, 
     assert len(bk.plot.modes(found).axes) == 5
 
 
+@kernel_on_patterns
 def test_stations_of_a_dataset_keep_their_labels_and_count_equally():
     data, values = table(sites=8, times=10)
     where = {name: ("station", data[name].values[::-10]) for name in ("x", "y")}
@@ -280,6 +283,7 @@ def test_many_sites_need_no_matrix_between_them(monkeypatch):
     assert_allclose(fit.modes()["variance"], expected, rtol=0.01)
 
 
+@kernel_on_patterns
 def test_the_bands_of_scores_allow_for_vecchias_approximation():
     data = table(sites=200, times=6, noise=0.3)[0]
     exact, near = (
@@ -331,3 +335,10 @@ def test_a_low_rank_gives_fewer_modes_and_none_is_refused(quiet):
 def test_bad_arguments_are_named(quiet, given, message):
     with pytest.raises(bk.InputError, match=message):
         quiet[0].modes(**given)
+
+
+def test_a_field_that_misses_the_large_patterns_says_so():
+    data, _ = table(noise=0.3)
+    with pytest.warns(bk.KrigingWarning, match="misses the data's large patterns"):
+        model(data, bk.Exponential(range=0.1)).fit().modes()
+    model(data, bk.EOF(3, 0.1)).fit().modes()
