@@ -1,6 +1,8 @@
 """A file as people save it gives the clean file's table, or a message that names the cell."""
 
+import bz2
 import gzip
+import lzma
 import re
 import warnings
 from datetime import datetime
@@ -116,6 +118,10 @@ def test_a_guess_is_announced(read, content, message):
         ("", "empty"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "cut short"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "not a text table"),
+        (bz2.compress(CLEAN.encode()), "not a text table"),
+        (lzma.compress(b"RDX2\nX\n\0\0\0\2"), "not a text table"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4\2\2", mtime=0), "not a text table"),
+        (gzip.compress(b"CDF\1\0\0\0A", mtime=0), "not a text table"),
     ],
 )
 def test_an_ambiguous_or_broken_file_names_the_place(read, content, message):

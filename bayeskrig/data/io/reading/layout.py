@@ -27,6 +27,8 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IG
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # In order of preference: a comma may also be a decimal mark, and a space part of a name.
 _SEPARATORS = "\t;|,"
+# How archives begin, and the files of Office, R, HDF, netCDF, Parquet, PDF and SQLite.
+_BINARY = rb"PK\x03|BZh\d|\xfd7z|\xd0\xcf\x11|RDX\d\n|X\n\0\0|\x89HDF|CDF[\1\2\5]|PAR1|%PDF|SQLite format"
 _NOT_TEXT = "this is not a text table. Save it as CSV, xlsx, Parquet or netCDF, with that extension."
 
 
@@ -156,12 +158,13 @@ def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
 
 
 def _unpack(raw: bytes) -> bytes:
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"PAR1", b"%PDF", b"SQLite format")):
-        raise InputError(_NOT_TEXT)
     try:
-        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     except (EOFError, zlib.error) as error:
         raise InputError("the compressed file is cut short or damaged. Copy it again.") from error
+    if re.match(_BINARY, raw):
+        raise InputError(_NOT_TEXT)
+    return raw
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
@@ -176,7 +179,7 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     readings = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=np.inf)
     found = min(readings, key=lambda one: len(re.sub(r"[\t-~]+", "", str(one))), default=None)
     if found is None:
-        raise InputError("the file is neither Unicode nor cp1252. Save it as UTF-8, or give its encoding=.")
+        raise InputError("the file is not text in Unicode or cp1252. Save it as UTF-8, or give encoding=.")
     content = str(found).removeprefix("\ufeff")
     if found.encoding == "cp1252" and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", content)):
         line = content.count("\n", 0, word.end()) + 1
