@@ -46,7 +46,10 @@ class Cells:
         for axis, dim in enumerate(grid.sizes):
             along = np.arange(grid.sizes[dim]) * int(np.prod([*grid.sizes.values()][axis + 1 :]))
             for name in {dim, encoder.time} & {*table.columns} if dim not in grid.dims else ():
-                coords[name] = dim, pd.Index(table[name].iloc[along]).rename(None)
+                labels = pd.Index(table[name].iloc[along]).rename(None)
+                # The times are constant along a further dimension, such as a single level.
+                if name == dim or name not in coords or labels.nunique() > 1:
+                    coords[name] = dim, labels
         sites = _coordinates(encoder, rows.iloc[grid.first_rows])
         return cls(rows, grid.cell_of(np.arange(len(rows))), sites, grid.sizes, grid.dims, coords)
 

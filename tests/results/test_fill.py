@@ -84,6 +84,14 @@ def test_a_grid_comes_back_as_that_grid(cube, gridded):
     assert gridded.fill(xr.ones_like(cube["lat"], bool))["mean"].notnull().all()
 
 
+@pytest.mark.parametrize(("axis", "dim"), [(0, "time"), (1, "time"), (3, "step")])
+def test_a_level_does_not_take_the_times(cube, axis, dim):
+    levelled = cube["sst"][:3].expand_dims(level=[500], axis=axis).swap_dims(time=dim)
+    field = bk.Exponential(variance=1, range=300)
+    fit = bk.Model("sst ~ 1", levelled, coords=("lon", "lat"), crs=4326, time="time", field=field).fit()
+    xr.testing.assert_equal(fit.fill()["observed"].drop_vars("step", errors="ignore"), levelled.notnull())
+
+
 def test_a_single_image_is_filled(cube):
     image = cube["sst"][3].drop_vars("time")
     filled = bk.Model("sst ~ 1", image, coords=("lon", "lat"), crs=4326).fit().fill(xr.ones_like(image, bool))
