@@ -7,7 +7,8 @@ never form a sites × sites matrix.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,6 +24,7 @@ from bayeskrig.terms.base import Term
 from bayeskrig.terms.bases.base import spread_out
 from bayeskrig.terms.covariance import total
 from bayeskrig.terms.effects import draw_effects
+from bayeskrig.terms.lagged.term import lagged_of
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.structure import Diagonal, LowRank
 
@@ -221,6 +223,10 @@ class Projection:
 
     def mean(self, kriging: Kriging, functional: Floats) -> Floats:
         """Given the data, as times × columns of F."""
+        factor: Any = kriging.factor
+        if lagged_of(kriging.covariance):
+            state = kriging.coefficients.residual @ factor.states
+            return factor.project(self.sites.points, functional, [state])[0]
         return self._kriged(kriging, functional, kriging.weights[:, None])[..., 0]
 
     def variance(
@@ -231,6 +237,12 @@ class Projection:
         Otherwise it is the mean square of the kriging error in simulations, which take one solve each however
         many times there are.
         """
+        factor: Any = kriging.factor
+        if lagged_of(kriging.covariance):
+            scale = np.sqrt(factor.solver.term.dispersion / simulations)
+            errors = (scale * factor.gaps.spread(x) for x in factor.gaps.draws(simulations, rng))
+            states = chain(errors, kriging.coefficients.spread.T @ factor.states)
+            return (factor.project(self.sites.points, functional, states) ** 2).sum(axis=0)
         params, covariance = kriging.params, kriging.solver.covariance
         terms, (distinct, which) = self._terms(kriging), kriging.solver.observations.points.distinct
         if simulated := bool(covariance.persistent or covariance.dynamic or covariance.neighbours):

@@ -104,6 +104,22 @@ def test_patterns_and_scores_agree_with_dense_algebra_under_gaps(changing, lasti
     assert_allclose((found["score_upper"] - found["score"]).values.ravel(), stats.norm.ppf(0.95) * sd, slack)
 
 
+@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=short_chains)])
+def test_the_scores_of_a_field_with_lags_are_those_of_its_filled_table(sampled):
+    data, _ = table(sites=6, times=80, noise=0.3)
+    data["z"] = data.groupby("x")["z"].transform(lambda z: z.ewm(alpha=0.5).mean())
+    data = data[(data["t"] != 9) & ((data["t"] != 20) | (data["x"] == data["x"].min()))]
+    lagged = model(data, bk.SpaceTime(bk.Exponential()), "z ~ 1")
+    fit = lagged.sample(draws=50, tune=50, **SHORT) if sampled else lagged.fit()
+    found = fit.modes(1).isel(mode=0)
+    filled = fit.fill().sortby("x").sel(t=found["t"])
+    projected = filled["mean"].values @ found["pattern"].sortby("x").values / 6
+    # The stations' lasting parts shift every score alike.
+    assert_allclose(found["score"] - found["score"].mean(), projected - projected.mean(), atol=0.02)
+    width = found["score_upper"] - found["score_lower"]
+    assert width.median() < width.sel(t=20) < 3.92 * found["variance"] ** 0.5
+
+
 def test_a_point_fits_intervals_cover_a_known_covariance():
     """The lower bound is three standard errors below 95%. benchmarks/modes.py has the posteriors."""
     covered = []
