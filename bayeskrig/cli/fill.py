@@ -14,7 +14,7 @@ from bayeskrig.core import validation
 from bayeskrig.core.errors import InputError
 from bayeskrig.data import cf, checks
 from bayeskrig.data.columns import Mask, listing, numbers, pick, plain_name
-from bayeskrig.data.io.reading import ReadOptions, as_table, load_table, naming
+from bayeskrig.data.io.reading import NETCDF_SUFFIXES, ReadOptions, as_table, load_table, naming
 from bayeskrig.data.io.reading.binary import reading
 from bayeskrig.data.io.writing import check_destination, write_csv, write_predictions
 from bayeskrig.kriging.bound import BoundModel, bound_of
@@ -78,7 +78,7 @@ def fill(
         The tables' code page, such as cp1250, unless they are Unicode.
     """
     validation.probability(prob)
-    cube = file.suffix.lower() in (".nc", ".nc4")
+    cube = file.suffix.lower() in NETCDF_SUFFIXES
     out = out or Path(f"{file.stem}-filled{'.nc' if cube else '.csv'}")
     check_destination(out, file, sites)
     # A column that cannot be read may be the one to fill, unless that is named.
@@ -93,7 +93,8 @@ def fill(
         with naming(sites):
             stations = _stations(places, headers, coords)
         data = table = _long(table, stations, time, value := value or "value")
-    value = value or _value(table, time, coords)
+    labels = {*data.coords} - {time, *coords} if isinstance(data, xr.Dataset) else ()
+    value = value or _value(table.drop(columns=[*labels], errors="ignore"), time, coords)
     degrees = coords[0].lower().startswith("lon") and not table.attrs.get("crs")
     formula = f"{transform}(`{value}`) ~ 1" if transform else f"`{value}` ~ 1"
     crs = crs or ("EPSG:4326" if degrees else None)
@@ -154,7 +155,7 @@ def _stations(sites: pd.DataFrame, headers: pd.Index, coords: Sequence[str]) -> 
     if (twice := names.duplicated() & names.isin(wanted)).any():
         raise InputError(f"the station {listing(sites[names.name][twice])} has several rows. Keep one.")
     found = sites.loc[pd.Series(sites.index, names)[wanted]]
-    if (same := checks.require(pick(found, coords), coords).duplicated(keep=False)).any():
+    if (same := checks.require(pick(found, coords), coords).apply(numbers).duplicated(keep=False)).any():
         raise InputError(
             f"the stations {listing(headers[same])} share their coordinates. Move one by a few metres, or "
             "merge their columns."

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bayeskrig as bk
 from bayeskrig.cli import main
@@ -83,3 +84,19 @@ def test_a_fault_is_named_by_its_row_in_the_file_or_its_station(record, sites, m
         sites.to_csv("sites.csv")
     assert main(["fill", "in.csv", *(["--sites", "sites.csv"] * (sites is not None))]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_unreadable_coordinates_are_found_in_the_table_of_stations(capsys):
+    SITES.assign(lat=["51d56'N"] * 6).to_csv("sites.csv")
+    WIDE.to_csv("in.csv")
+    assert main(["fill", "in.csv", "--sites", "sites.csv"]) == 2
+    assert "sites.csv: column 'lat' must hold numbers" in capsys.readouterr().err
+
+
+def test_a_cubes_coordinates_are_not_taken_for_its_value():
+    cube = bk.datasets.pacific()["temperature"].isel(time=slice(8), lat=slice(12, 16), lon=slice(40, 44))
+    cube = cube.expand_dims(depth=[0.5], axis=1).assign_coords(height=1.5).drop_encoding()
+    cube.to_netcdf("in.cdf")
+    assert main(["fill", "in.cdf"]) == 0
+    with xr.open_dataset("in-filled.nc") as found:
+        xr.testing.assert_allclose(found["mean"], cube.drop_vars("height"))

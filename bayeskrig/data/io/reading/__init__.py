@@ -23,7 +23,7 @@ from bayeskrig.data.tables import own_axes
 __all__ = ["ReadOptions", "as_grid", "as_table", "is_raster", "load_table", "naming", "read_table"]
 
 _PARQUET_SUFFIXES = {".parquet", ".pq", ".geoparquet"}
-_NETCDF_SUFFIXES = {".nc", ".nc4", ".cdf", ".netcdf"}
+NETCDF_SUFFIXES = {".nc", ".nc4", ".cdf", ".netcdf"}
 _VECTOR_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".fgb"}
 _SHEET_SUFFIXES = {".xlsx", ".xlsm"}
 
@@ -127,7 +127,7 @@ def naming(path: str | PathLike[str]) -> Iterator[Path]:
 
 def _read(path: Path, options: ReadOptions) -> pd.DataFrame:
     suffix, sheet, encoding = path.suffix.lower(), options.sheet, options.encoding
-    if suffix in _NETCDF_SUFFIXES:
+    if suffix in NETCDF_SUFFIXES:
         return respell(binary.read_netcdf(path, sheet, encoding, options.codes), options)
     if suffix in _VECTOR_SUFFIXES:
         return respell(binary.read_vector(path, sheet, encoding), options)
