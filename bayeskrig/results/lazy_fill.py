@@ -33,7 +33,8 @@ def fill_by_chunks(fit: Result, data: Any, where: Any, prob: float) -> xr.Datase
     validation.probability(prob)
     cube, encoder = as_dataset(data).unify_chunks(), fit.model.encoder
     grid = Grid.of(cube, encoder.coords, encoder.time)
-    if grid is None or len(along := [dim for dim in grid.sizes if dim not in grid.dims]) != 1:
+    along = [dim for dim in grid.sizes if dim not in grid.dims] if grid else []
+    if grid is None or len(along := [dim for dim in along if grid.sizes[dim] > 1] or along[:1]) != 1:
         raise InputError(
             f"a chunked cube needs a dimension of its own for the time, {encoder.time!r}. Load it first."
         )

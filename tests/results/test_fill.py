@@ -86,10 +86,14 @@ def test_a_grid_comes_back_as_that_grid(cube, gridded):
 
 @pytest.mark.parametrize(("axis", "dim"), [(0, "time"), (1, "time"), (3, "step")])
 def test_a_level_does_not_take_the_times(cube, axis, dim):
-    levelled = cube["sst"][:3].expand_dims(level=[500], axis=axis).swap_dims(time=dim)
+    levelled = cube["sst"][:3].assign_coords(step=("time", [4, 5, 6])).swap_dims(time=dim)
+    levelled = levelled.drop_vars({"step"} - {dim}).expand_dims(level=[500], axis=axis)
     field = bk.Exponential(variance=1, range=300)
     fit = bk.Model("sst ~ 1", levelled, coords=("lon", "lat"), crs=4326, time="time", field=field).fit()
-    xr.testing.assert_equal(fit.fill()["observed"].drop_vars("step", errors="ignore"), levelled.notnull())
+    filled = fit.fill()
+    xr.testing.assert_equal(filled["observed"], levelled.notnull())
+    pytest.importorskip("dask")
+    xr.testing.assert_allclose(fit.condition(levelled.chunk({dim: 2})).fill(), filled)
 
 
 def test_a_single_image_is_filled(cube):
