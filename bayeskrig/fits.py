@@ -467,7 +467,8 @@ class Fit[M: HasModel, R: Result](HasResult[R]):
         """The leading eigenfunctions of the fitted covariance, with their scores and shares of the variance.
 
         The covariance is that of all the terms together, without measurement error and `Persistent` terms.
-        The model needs times. Several responses give joint modes.
+        The model needs times. Several responses give joint modes. For `SpaceTime`, and any other field with
+        lags, it is the covariance of the filled table.
 
         Parameters
         ----------

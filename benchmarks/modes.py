@@ -21,18 +21,19 @@ FIELDS = {
     "EOF": bk.EOF(3, smoothing=0.1),
     "RandomEffects": bk.RandomEffects(),
     "around": bk.RandomEffects(around=bk.Exponential()),
+    "SpaceTime": bk.SpaceTime(),
     "kernel": bk.Exponential(),
 }
 
 
 def true_covariance(name: str, places: np.ndarray) -> np.ndarray:
-    """Three smooth patterns, an exponential kernel, or for `around` their sum."""
+    """Three smooth patterns, an exponential kernel, or for the fields around a kernel their sum."""
     x, y = places.T
     patterns = np.column_stack(
         [2 * np.cos(1.5 * x), 1.5 * np.cos(np.pi * y), np.cos(np.pi * x) * (1 + y) / 2]
     )
     kernel = np.exp(-cdist(places * [1, 0.6], places * [1, 0.6]) / 0.4)
-    return (name != "kernel") * patterns @ patterns.T + (name in ("kernel", "around")) * kernel
+    return (name != "kernel") * patterns @ patterns.T + (name not in ("EOF", "RandomEffects")) * kernel
 
 
 def replicate(name: str, seed: int, kinds: list[str]) -> list[dict[str, object]]:

@@ -7,8 +7,7 @@ never form a sites × sites matrix.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -24,7 +23,6 @@ from bayeskrig.terms.base import Term
 from bayeskrig.terms.bases.base import spread_out
 from bayeskrig.terms.covariance import total
 from bayeskrig.terms.effects import draw_effects
-from bayeskrig.terms.lagged.term import lagged_of
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.structure import Diagonal, LowRank
 
@@ -114,8 +112,12 @@ def rank(terms: Sequence[Term], params: Params, sites: Sites) -> int:
     """How many eigenfunctions are determined. White terms add none, since theirs are arbitrary."""
     if _unstructured(terms):
         return int(np.count_nonzero(sites.weights))
-    sizes = linalg.svdvals(np.sqrt(sites.weights)[:, None] * _loadings(terms, params, sites.points)) ** 2
-    return int(np.sum(sizes > _NEGLIGIBLE * sizes.max(initial=0)))
+    loadings = np.sqrt(sites.weights)[:, None] * _loadings(terms, params, sites.points)
+    return count_positive(linalg.svdvals(loadings) ** 2)
+
+
+def count_positive(eigenvalues: Floats) -> int:
+    return int(np.sum(eigenvalues > _NEGLIGIBLE * eigenvalues.max(initial=0)))
 
 
 class Modes(NamedTuple):
@@ -223,10 +225,6 @@ class Projection:
 
     def mean(self, kriging: Kriging, functional: Floats) -> Floats:
         """Given the data, as times × columns of F."""
-        factor: Any = kriging.factor
-        if lagged_of(kriging.covariance):
-            state = kriging.coefficients.residual @ factor.states
-            return factor.project(self.sites.points, functional, [state])[0]
         return self._kriged(kriging, functional, kriging.weights[:, None])[..., 0]
 
     def variance(
@@ -237,12 +235,6 @@ class Projection:
         Otherwise it is the mean square of the kriging error in simulations, which take one solve each however
         many times there are.
         """
-        factor: Any = kriging.factor
-        if lagged_of(kriging.covariance):
-            scale = np.sqrt(factor.solver.term.dispersion / simulations)
-            errors = (scale * factor.gaps.spread(x) for x in factor.gaps.draws(simulations, rng))
-            states = chain(errors, kriging.coefficients.spread.T @ factor.states)
-            return (factor.project(self.sites.points, functional, states) ** 2).sum(axis=0)
         params, covariance = kriging.params, kriging.solver.covariance
         terms, (distinct, which) = self._terms(kriging), kriging.solver.observations.points.distinct
         if simulated := bool(covariance.persistent or covariance.dynamic or covariance.neighbours):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -27,8 +27,12 @@ from bayeskrig.results.result import PosteriorResult, Result
 from bayeskrig.results.sites import Places, Weights
 from bayeskrig.terms.base import Term
 from bayeskrig.terms.covariance import Covariance, total
+from bayeskrig.terms.lagged.term import lagged_of
 from bayeskrig.terms.pairs import Pairs
 from bayeskrig.terms.structure import Diagonal, LowRank
+
+if TYPE_CHECKING:
+    from bayeskrig.kriging.filled_field import FilledField
 
 # The numbers in all the draws of the patterns, or of the field, that are held at once.
 _HELD = 20_000_000
@@ -123,8 +127,7 @@ class Decomposition:
 
     @cached_property
     def count(self) -> int:
-        fitted = self.fit.fitted
-        return min(self.n, spectral.rank(self._terms(fitted.covariance), fitted.draws[0], self.sites))
+        return min(self.n, self._rank)
 
     def patterns(self, prob: float) -> Floats:
         """At the targets, or else the sites."""
@@ -162,7 +165,7 @@ class Decomposition:
         affordable = _HELD // (len(self.sites.points) * len(ensemble.observations.points.by_time))
         simulations = int(np.clip(affordable, _FEWEST_SIMULATIONS, DRAWS))
         step = -(-len(self._draws) // min(_KRIGED, simulations))
-        projection = Projection(self.names, self.sites)
+        projection = self._filled or Projection(self.names, self.sites)
         drawn = [self._functional(self._pattern(one, None)) for one in self._draws[::step]]
         if self._sampled:
             own = self._functional(self._mean @ self._standardiser) if self.unit else np.mean(drawn, axis=0)
@@ -197,7 +200,21 @@ class Decomposition:
 
     @property
     def _sampled(self) -> bool:
-        return isinstance(self.fit, PosteriorResult)
+        """Whether the draws are a posterior's. A filled table is nearly the same in all of those."""
+        return isinstance(self.fit, PosteriorResult) and not self._filled
+
+    @cached_property
+    def _filled(self) -> "FilledField | None":
+        if not lagged_of(self.fit.fitted.covariance):
+            return None
+        from bayeskrig.kriging.filled_field import FilledField
+
+        return FilledField.of(self.fit.fitted.kriging(), self.sites)
+
+    @cached_property
+    def _rank(self) -> int:
+        terms, params = self._terms(self.fit.fitted.covariance), self.fit.fitted.draws[0]
+        return self._filled.rank if self._filled else spectral.rank(terms, params, self.sites)
 
     def _terms(self, covariance: Covariance) -> list[Term]:
         return [term for term in covariance.terms if term.name in self.names]
@@ -219,7 +236,7 @@ class Decomposition:
 
     @cached_property
     def _width(self) -> int:
-        return spectral.width(self._terms(self.fit.fitted.covariance), self.sites)
+        return 0 if self._filled else spectral.width(self._terms(self.fit.fitted.covariance), self.sites)
 
     @cached_property
     def _n_draws(self) -> int:
@@ -235,6 +252,8 @@ class Decomposition:
     def _at(self, covariance: Covariance, params: Params, count: int) -> Modes:
         others = [t for t in covariance.terms if not (t.name in self.names or t.structure.persistent)]
         rest = self._variances(covariance, params, others)
+        if self._filled:
+            return self._filled.modes(count, rest)
         return spectral.decompose(self._terms(covariance), params, self.sites, count, rest - self._surplus)
 
     def _variances(self, covariance: Covariance, params: Params, terms: Sequence[Term]) -> Floats:
@@ -277,7 +296,7 @@ class Decomposition:
         # A pattern that is antisymmetric has no skewness. Rounding error must not then choose its sign.
         signs = weights @ loadings**3 + 1e-6 * np.linspace(-1, 1, len(weights)) ** 3 * weights @ loadings
         reference = self.reference
-        if reference is None and self._sampled:
+        if reference is None and isinstance(self.fit, PosteriorResult):
             point = replace(self, fit=self.fit.point, n=self.count, targets=None)
             reference = point._estimate.loadings if point.count else None
         if reference is not None and (shared := min(reference.shape[1], self.count)):
@@ -339,7 +358,7 @@ class Decomposition:
         """
         fitted, rng = self.fit.fitted, np.random.default_rng(0)
         unstructured = any(x.n_eigenfunctions and not reports_scores(x) for x in fitted.covariance.terms)
-        if unstructured or self._errors(self.sites.points) is not None:
+        if unstructured or self._filled or self._errors(self.sites.points) is not None:
             return self._resampled(rng)
         covariance, start = fitted.covariance.for_sampling(fitted.draws[0])
         space = covariance.space
@@ -355,9 +374,9 @@ class Decomposition:
     def _resampled(self, rng: np.random.Generator) -> Iterator[Modes]:
         params, covariance = self.fit.fitted.draws[0], self.fit.fitted.covariance
         terms = self._terms(covariance)
-        count = min(self.count + _FURTHER, spectral.rank(terms, params, self.sites))
+        count = min(self.count + _FURTHER, self._rank)
         carried = max((params[name] for name in covariance.space.named("autocorrelation")), default=0.0)
-        share = _independent_share(carried)
+        share = _independent_share(self._filled.autocorrelation(self.count) if self._filled else carried)
         spans = [term.span for term in terms if not isinstance(term.structure, Diagonal)]
         # Where a term draws its own errors, its span keeps out those that the records would add.
         spans = [term.span for term in terms if term.loading_errors(self.sites.points) is not None] or spans

@@ -105,19 +105,25 @@ def test_patterns_and_scores_agree_with_dense_algebra_under_gaps(changing, lasti
 
 
 @pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=short_chains)])
-def test_the_scores_of_a_field_with_lags_are_those_of_its_filled_table(sampled):
+def test_those_of_a_field_with_lags_are_the_principal_components_of_its_filled_table(sampled):
     data, _ = table(sites=6, times=80, noise=0.3)
     data["z"] = data.groupby("x")["z"].transform(lambda z: z.ewm(alpha=0.5).mean())
     data = data[(data["t"] != 9) & ((data["t"] != 20) | (data["x"] == data["x"].min()))]
     lagged = model(data, bk.SpaceTime(bk.Exponential()), "z ~ 1")
     fit = lagged.sample(draws=50, tune=50, **SHORT) if sampled else lagged.fit()
-    found = fit.modes(1).isel(mode=0)
-    filled = fit.fill().sortby("x").sel(t=found["t"])
-    projected = filled["mean"].values @ found["pattern"].sortby("x").values / 6
-    # The stations' lasting parts shift every score alike.
-    assert_allclose(found["score"] - found["score"].mean(), projected - projected.mean(), atol=0.02)
-    width = found["score_upper"] - found["score_lower"]
-    assert width.median() < width.sel(t=20) < 3.92 * found["variance"] ** 0.5
+    found, filled = fit.modes(2).sortby("x"), fit.fill().sortby("x")
+    filled = filled["mean"].sel(t=found["t"]).values.T
+    filled = filled - filled.mean(axis=1, keepdims=True)
+    variance, pattern = eigenpairs(filled @ filled.T / 79, np.ones(6), found["pattern"].values)
+    assert_allclose(found["variance"], variance, rtol=0.02)
+    assert_allclose(found["share"], variance / np.mean(filled**2), rtol=0.02)
+    assert_allclose(found["pattern"], pattern, atol=0.03)
+    assert_allclose(found["score"], pattern @ filled / 6, atol=0.2 if sampled else 1e-6)
+    width = (found["score_upper"] - found["score_lower"]).isel(mode=0)
+    assert width.median() < width.sel(t=20) < 3.92 * variance[0] ** 0.5
+    assert_allclose(fit.modes(2, places_of(found))["pattern"], found["pattern"], atol=1e-9)
+    later = fit.condition(data[data["t"] > 75]).modes(2)
+    assert_allclose(later["score"], found["score"].sel(t=later["t"]), atol=1e-6)
 
 
 def test_a_point_fits_intervals_cover_a_known_covariance():

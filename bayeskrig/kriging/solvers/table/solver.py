@@ -1,6 +1,6 @@
 """Σ⁻¹ and kriging, from the table's state given the measured cells."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any, NoReturn
 from zlib import crc32
@@ -235,15 +235,6 @@ class TableFactor(Factor):
             factor.states if columns is None else map(factor.state, columns.T),
         )
         return np.column_stack([weights @ state for state in states])
-
-    def project(self, sites: Points, functional: Floats, states: Iterable[Floats]) -> Floats:
-        """F' times the field at the sites, less its lasting part, as states × observed times × columns."""
-        term, table = self.solver.term, self.table
-        weights = table.stations.interpolation(
-            sites, term.kernels, self.params, term.domain.tolerance
-        ).weights
-        observed, functional = table.counts.any(axis=0), weights.T @ functional
-        return np.array([(table.field(state).T @ functional)[observed] for state in states])
 
     def errors(self, targets: Points, draws: int, rng: Generator) -> Floats:
         """Joint draws of the error of simple kriging, in a column each."""
