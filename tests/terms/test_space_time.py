@@ -91,6 +91,15 @@ def test_a_forecast_needs_only_the_last_rows(long):
     assert (np.diff(whole["sd"].values.reshape(3, -1), axis=0) > 0).all()
 
 
+def test_conditioning_on_the_same_data_keeps_the_intervals_of_a_kernel_that_is_too_wide():
+    data = record(20, 60, lasting=0)
+    fit, gaps = (
+        fitted(data, bk.Volatile(bk.Exponential(6.0, 0.5)), noise=bk.Noise(0.0)),
+        data[data["z"].isna()],
+    )
+    np.testing.assert_allclose(fit.condition(data).predict(gaps)["sd"], fit.predict(gaps)["sd"], rtol=0.1)
+
+
 def test_conditioning_takes_a_station_that_the_fit_has_not_seen():
     data = record(12, 60, gaps=0)
     fit, new = (

@@ -27,6 +27,12 @@ class TableKriging(Kriging):
         """That of the residual."""
         return self.coefficients.residual @ np.array(self.factor.states)
 
+    @cached_property
+    def level(self) -> float:
+        """How far the data put h above the fitted one, whose mean is held at zero."""
+        values, errors = _measured_scales(self.factor, self.state)
+        return float(np.average(values + np.log(self.factor.precision.weights), weights=1 / (errors + 1)))
+
     def simulate(
         self, points: Points, design: Floats, draws: int, rng: Generator, neighbours: int = 0
     ) -> Floats:
@@ -64,13 +70,21 @@ class TableMarginal(Marginal):
             return params, coefficients
         values, steps = solver.regression.data @ coefficients.residual, solver.table.steps
         params[volatility.GIVEN] = steps, np.zeros(len(steps))
-        own, state = np.random.default_rng(0), None
+        state = None
         for _ in range(_ROUNDS):
             state = (factor := TableFactor(solver, params)).state(values, params[LASTING], state)
-            counts = degrees_of_freedom(factor, [*factor.gaps.draws(4 if solver.unknowns.banded else 1, own)])
-            measured = volatility.measurements(squares(factor, state) + solver.term.floor * counts, counts)
-            params[volatility.GIVEN] = steps, volatility.Volatility.at(params).smoothed(*measured)
+            h, errors = _measured_scales(factor, state)
+            params[volatility.GIVEN] = (
+                steps,
+                volatility.Volatility.at(params).smoothed(h - source.level, errors),
+            )
         return params, coefficients
+
+
+def _measured_scales(factor: TableFactor, state: Floats) -> tuple[Floats, Floats]:
+    draws = factor.gaps.draws(4 if factor.solver.unknowns.banded else 1, np.random.default_rng(0))
+    counts = degrees_of_freedom(factor, [*draws])
+    return volatility.measurements(squares(factor, state) + factor.solver.term.floor * counts, counts)
 
 
 def squares(factor: TableFactor, state: Floats) -> Floats:
