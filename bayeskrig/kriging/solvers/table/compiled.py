@@ -49,6 +49,35 @@ def propagate(rows: Floats, source: Integers, lag: Integers, kind: Integers, sho
 
 
 @_fast
+def solve_blanks(
+    rows: Floats,
+    source: Integers,
+    lag: Integers,
+    kind: Integers,
+    weights: Floats,
+    starts: Integers,
+    x: Floats,
+) -> None:
+    """(A'A)⁻¹ in place, for the block of A at some whole times. Those have `starts` in x, and the rest -1."""
+    times = np.flatnonzero(starts >= 0)
+    for t in times[::-1]:
+        for i in range(len(source) - 1, -1, -1):
+            row = rows[kind[t], i]
+            own = x[starts[t] + i] / row[-1]
+            x[starts[t] + i] = own / weights[t]
+            for k in range(len(lag) - 1):
+                if row[k] != 0 and starts[t - lag[k]] >= 0:
+                    x[starts[t - lag[k]] + source[i, k]] -= row[k] * own
+    for t in times:
+        for i in range(len(source)):
+            row, own = rows[kind[t], i], x[starts[t] + i]
+            for k in range(len(lag) - 1):
+                if row[k] != 0 and starts[t - lag[k]] >= 0:
+                    own -= row[k] * x[starts[t - lag[k]] + source[i, k]]
+            x[starts[t] + i] = own / row[-1]
+
+
+@_fast
 def assemble(
     grams: Floats, kind: Integers, weights: Floats, time: Integers, station: Integers, starts: Integers
 ) -> Floats:

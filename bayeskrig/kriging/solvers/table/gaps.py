@@ -127,7 +127,8 @@ class IterativeGaps(Gaps):
     """The preconditioner is an incomplete Cholesky factor for each time, on the stations' own pattern.
 
     In max-min order such a factor is nearly exact (Schäfer, Katzfuss and Owhadi, 2021), so the steps hardly
-    grow with the size of a cloud. The lasting parts have a factor of their own.
+    grow with the size of a cloud. The lasting parts have a factor of their own. Times without any value are
+    solved together, or else the steps would stop long before they had carried the field across them.
     """
 
     def __init__(self, precision: TablePrecision, unknowns: Unknowns, added: Floats) -> None:
@@ -143,7 +144,9 @@ class IterativeGaps(Gaps):
         later = np.lib.stride_tricks.sliding_window_view(
             np.pad(precision.weights, (0, table.lags)), table.lags + 1
         )
-        self._factors = []
+        self._factors, blank = [], ~table.counts.any(axis=0)
+        self._blank = np.flatnonzero(blank[unknowns.time])
+        self._starts = np.where(blank, (blank.cumsum() - 1) * size, -1)
         for span in np.array_split(np.arange(times), times // _LANES + 1):
             own, (mask, extra) = (
                 slice(*np.searchsorted(unknowns.time, [span[0], span[-1] + 1])),
@@ -170,9 +173,11 @@ class IterativeGaps(Gaps):
             )
 
     def _preconditioned(self, residual: Floats) -> Floats:
-        found = residual.copy()
+        found, blank, of = residual.copy(), residual[self._blank], self.precision
         for own, factor in self._factors:
             compiled.precondition(*factor, found[own])
+        compiled.solve_blanks(of.rows, of.source, of.lag, of.table.kind, of.weights, self._starts, blank)
+        found[self._blank] = blank
         return found
 
     def _times(self, values: Floats) -> Floats:
