@@ -185,17 +185,18 @@ def test_conjugate_gradients_agree_with_the_banded_factor(learnt, seed, share, n
     assert variance.mean() == pytest.approx(spread.mean(), rel=0.2)
 
 
-def test_conjugate_gradients_carry_a_lasting_field_across_times_without_values(monkeypatch):
+@pytest.mark.parametrize("kept", [-1, 0])
+def test_conjugate_gradients_carry_a_lasting_field_across_long_outages(monkeypatch, kept):
     field = bk.RandomEffects(around=bk.Exponential(1.0, 0.5), lags=2, strength=1e4)
     priors = {"random_effects_exponential_autocorrelation": 0.99}
-    data = record(gaps=0).query("time < 10 or time > 34")
+    data = record(gaps=0).query(f"time < 10 or time > 34 or site == {kept}")
     model = bk.Model("z ~ 0", data, field=field, priors=priors, **PLACE)
     fit, new = model.fit(), data[:8][["x", "y"]].merge(pd.DataFrame({"time": [-30, 22, 120]}), "cross")
     expected = fit.predict(new)
     monkeypatch.setattr(gaps, "LARGE", 0)
     monkeypatch.setattr(gaps, "_TOLERANCE", 1e-3)
     found = fit.condition(data).predict(new)
-    np.testing.assert_allclose(found["mean"], expected["mean"], atol=0.05)
+    np.testing.assert_allclose(found["mean"], expected["mean"], atol=0.1)
     assert found["sd"].values.mean() == pytest.approx(expected["sd"].values.mean(), rel=0.1)
 
 

@@ -27,6 +27,8 @@ _LANES = 32
 _ROUGHER = 4.0
 # Conjugate gradients stop at this squared error for each unknown, in units of its own variance.
 _TOLERANCE, _MOST_STEPS = 1e-5, 1000
+# A prediction takes at least this share of that tolerance, which single precision can still reach.
+_FINEST = 1e-3
 
 
 class Unknowns:
@@ -41,6 +43,11 @@ class Unknowns:
         entries = self.starts[-1] + len(self.cells) * len(lasting)
         affordable = entries <= min(_ENTRIES_PER_CELL * table.size + _MOST_ENTRIES // 10, _MOST_ENTRIES)
         self.banded = bool(table.shape[0] <= LARGE and affordable)
+        # An outage of L times can hide (2 L / π)² times the error that conjugate gradients see.
+        seen = np.pad(table.counts[:, table.counts.any(axis=0)] > 0, 1, constant_values=True)
+        runs = np.diff(np.flatnonzero(seen)) - 1
+        typical = runs @ runs / max(runs.sum(), 1) * bool(table.lags)
+        self.finer = max(max(2 * typical / np.pi, 1) ** -2, _FINEST)
 
 
 class Gaps(ABC):
@@ -55,9 +62,9 @@ class Gaps(ABC):
     def solve(self, information: Floats, size: float = 1.0, rng: Generator | None = None) -> Floats:
         """The mean with this information, or a draw. `size` multiplies the tolerance, if there is one."""
 
-    def draws(self, count: int, rng: Generator) -> Iterator[Floats]:
+    def draws(self, count: int, rng: Generator, finer: float = 1.0) -> Iterator[Floats]:
         """Departures from the mean."""
-        return (self.solve(np.zeros(len(self.added)), _ROUGHER, rng) for _ in range(count))
+        return (self.solve(np.zeros(len(self.added)), _ROUGHER * finer, rng) for _ in range(count))
 
     @abstractmethod
     def variances(self, draws: Callable[[], Floats]) -> Floats:

@@ -110,6 +110,7 @@ class TableFactor(Factor):
         lasting: Floats | None = None,
         start: Floats | None = None,
         rng: Generator | None = None,
+        finer: float = 1.0,
     ) -> Floats:
         """The mean state or a draw, given these values of the observations, and any known `lasting` parts."""
         solver, table, index = self.solver, self.table, self.solver.unknowns.index
@@ -119,15 +120,18 @@ class TableFactor(Factor):
             state[table.size :][: len(lasting)] = lasting
         state[index] = 0.0 if start is None else start[index]
         information = solver.informed(values[solver.noisy] - state[table.cell[solver.noisy]])
-        size = np.mean(values**2) / solver.covariance.domain.variance.mean()
+        size = finer * np.mean(values**2) / solver.covariance.domain.variance.mean()
         state[index] += self.gaps.solve(information - (self.precision @ state)[index], size, rng)
         return state
 
     @cached_property
     def states(self) -> list[Floats]:
         """Those of the regression's data. Known lasting parts belong to the first, the residual."""
-        data = self.solver.regression.data.T
-        return [self.state(column, None if k else self.params.get(LASTING)) for k, column in enumerate(data)]
+        data, finer = self.solver.regression.data.T, self.solver.unknowns.finer
+        return [
+            self.state(column, None if k else self.params.get(LASTING), finer=finer)
+            for k, column in enumerate(data)
+        ]
 
     def _solved(self, values: Floats, state: Floats) -> Floats:
         found, noisy = (self.precision @ state)[self.table.cell], self.solver.noisy
@@ -160,9 +164,8 @@ class TableFactor(Factor):
         # Each component has draws of its own, which are the same whenever it is asked.
         own = self.params.get(self.solver.term.key("ratios"), self.params.get(LOG_SCALES, 0.0))
         rng = np.random.default_rng(crc32(np.asarray(own, float).tobytes()))
-        return np.array(
-            [x.astype(np.float32) for x in with_progress(self.gaps.draws(count, rng), count, "Variances")]
-        )
+        draws = self.gaps.draws(count, rng, self.solver.unknowns.finer)
+        return np.array([x.astype(np.float32) for x in with_progress(draws, count, "Variances")])
 
     @cached_property
     def variances(self) -> Floats:
@@ -242,7 +245,9 @@ class TableFactor(Factor):
         weights = factor.weights(targets)[0][:, factor.solver.unknowns.index] * np.sqrt(
             self.solver.term.dispersion
         )
-        found = np.column_stack([weights @ draw for draw in factor.gaps.draws(draws, rng)])
+        found = np.column_stack(
+            [weights @ x for x in factor.gaps.draws(draws, rng, factor.solver.unknowns.finer)]
+        )
         return found + factor._unexplained(targets, draws, rng)
 
     def _unexplained(self, targets: Points, draws: int, rng: Generator) -> Floats:
