@@ -69,7 +69,7 @@ def predict_average(
     blocks = [
         Block(x, layout.weights[x] / whole) for x, whole in zip(layout.members.values(), sums, strict=True)
     ]
-    if all(one == Predictive() for one in undo):
+    if all(one == Predictive() for one in undo) and not fit.encoder.hurdles:
         values = _gaussian(fit.ensemble, targets, blocks, target == "observed", prob, rng)
     else:
         values = _simulated(fit, targets, blocks, target, scale, prob, rng)

@@ -159,3 +159,11 @@ def test_cells_of_longitude_and_latitude_weigh_their_areas():
 def test_bad_weights_and_blocks_are_refused(options, message):
     with pytest.raises(bk.InputError, match=message):
         fitted().predict_average(FEW, **options)
+
+
+def test_a_hurdle_is_averaged_on_the_scale_of_its_link():
+    fit, cells = fitted("catch ~ (1|g)", family="hurdle_gamma"), FEW.assign(t=1)
+    found = fit.predict_average(cells, scale="link", random_seed=0)
+    drawn = fit.simulate(cells, 4000, scale="link", random_seed=1).mean("point")
+    assert found["mean"].item() == pytest.approx(fit.predict(cells, scale="link")["mean"].mean().item())
+    assert found["sd"].item() == pytest.approx(drawn.std().item(), rel=0.1)
