@@ -11,7 +11,7 @@ import xarray as xr
 from bayeskrig.core.arrays import Floats, Integers, group, unique_rows
 from bayeskrig.core.errors import InputError, warn
 from bayeskrig.data.cells import Grid
-from bayeskrig.data.columns import find, matrix, numbers, pick, rows
+from bayeskrig.data.columns import aligned, find, matrix, numbers, pick, rows
 from bayeskrig.data.coordinates import EARTH_RADIUS
 from bayeskrig.data.encoder import Encoder
 from bayeskrig.data.io.reading import as_grid
@@ -100,6 +100,7 @@ class _NewRows:
         table, sizes = self.targets.table, self.sizes
         if isinstance(given, str) and (self.grid is None or given not in self.grid.variables):
             return pick(table, [given])[given]
+        given = aligned(given, table) if self.grid is None else given
         try:
             if isinstance(given, str | xr.DataArray) and self.grid is not None:
                 array = self.grid[given] if isinstance(given, str) else given

@@ -70,6 +70,12 @@ def pick(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
     return table[list(found.values())].set_axis(list(found), axis="columns")
 
 
+def aligned(given: Any, table: pd.DataFrame) -> Any:
+    """A Series that has the table's own row labels, in the table's order. Anything else goes by position."""
+    same = isinstance(given, pd.Series) and len(given) == len(table) and table.index.is_unique
+    return given.loc[table.index] if same and table.index.isin(given.index).all() else given
+
+
 def numbers(column: pd.Series) -> Floats:
     """A column as floats, with NaN where it is missing."""
     if column.dtype.kind in "biuf":

@@ -12,7 +12,7 @@ from bayeskrig.core import validation
 from bayeskrig.core.arrays import Integers
 from bayeskrig.core.errors import InputError, warn
 from bayeskrig.data import labels
-from bayeskrig.data.columns import Mask, pick, rows
+from bayeskrig.data.columns import Mask, aligned, pick, rows
 from bayeskrig.inference.folds import cloud_patches, future_folds, outage_folds, region_folds, site_folds
 from bayeskrig.kriging.bound import BoundModel
 
@@ -112,9 +112,7 @@ def _labelled(model: BoundModel, folds: Any) -> tuple[Integers, pd.Index]:
             f"folds has the shape {np.shape(folds)}, but takes a number, a column's name, or a label for "
             f"each of the data's {len(table)} rows."
         )
-    column = pick(table, [folds])[folds] if isinstance(folds, str) else pd.Series(folds, name="folds")
-    if isinstance(folds, pd.Series) and table.index.is_unique and table.index.isin(folds.index).all():
-        column = column.loc[table.index]
+    column = pick(table, [folds])[folds] if isinstance(folds, str) else pd.Series(aligned(folds, table))
     column = column.where(np.isin(np.arange(len(table)), model.observations.row))
     fold = labels.match(column, names := labels.distinct(column))[0]
     if not len(names) or (fold[model.observations.row] == 0).all():

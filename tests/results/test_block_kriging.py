@@ -167,3 +167,9 @@ def test_a_hurdle_is_averaged_on_the_scale_of_its_link():
     drawn = fit.simulate(cells, 4000, scale="link", random_seed=1).mean("point")
     assert found["mean"].item() == pytest.approx(fit.predict(cells, scale="link")["mean"].mean().item())
     assert found["sd"].item() == pytest.approx(drawn.std().item(), rel=0.1)
+
+
+def test_a_series_of_weights_or_labels_is_matched_by_its_index():
+    fit, cells = fitted(), FEW.sort_values("x", ascending=False)
+    found = fit.predict_average(cells, by=FEW.side, weights=FEW.area, total=True)
+    xr.testing.assert_allclose(found, fit.predict_average(cells, by="side", weights="area", total=True))
