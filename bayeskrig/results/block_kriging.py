@@ -73,6 +73,7 @@ def predict_average(
         values = _gaussian(fit.ensemble, targets, blocks, target == "observed", prob, rng)
     else:
         values = _simulated(fit, targets, blocks, target, scale, prob, rng)
+    prediction.warn_of_tails(values, target)
     found = layout.label(dict(zip(FIELDS, values * (sums if total else 1.0), strict=True)))
     return found.assign_attrs(scale=scale, prob=prob, target=target)
 
@@ -138,10 +139,12 @@ def _simulated(
     for batch in _batches(each, targets.points.time):
         entries = np.unique(np.concatenate([one.entries for b in batch for one in each[b]]))
         count = _DRAWS if len(entries) < _MANY else _FEWER_DRAWS
-        errors = prediction.draw(fit, targets[entries], count, target, scale, rng, True) - mean[entries]
+        draws = prediction.draw(fit, targets[entries], count, target, scale, rng, True)
         for b in batch:
             centre = blocks[b].shares @ mean[blocks[b].entries]
-            drawn = centre + _pooled([errors[:, np.searchsorted(entries, x)] @ w for x, w in each[b]])
+            # A whole block's shift is zero. It comes last, or a vast mean would round the draws away.
+            sums = [draws[:, np.searchsorted(entries, x)] @ w + (centre - w @ mean[x]) for x, w in each[b]]
+            drawn = _pooled(sums)
             values[:, b] = centre, np.median(drawn), drawn.std(ddof=1), *central(drawn, prob)
     return values
 

@@ -80,7 +80,19 @@ def predict(fit: Result, new: Any, target: str, scale: str, prob: float) -> xr.D
         return chunked.by_blocks(eager, new, fit.encoder.columns)
     summaries = [partial(one.summarise, prob=prob) for one in fit.model.predictives(scale, target)]
     targets = encode(fit, new, target)
-    return labelled(fit, targets, reduced(fit, targets, target, summaries, len(FIELDS)), target, scale, prob)
+    warn_of_tails(values := reduced(fit, targets, target, summaries, len(FIELDS)), target)
+    return labelled(fit, targets, values, target, scale, prob)
+
+
+def warn_of_tails(values: Floats, target: str) -> None:
+    """A mean far above all the intervals. Those of new values that are nearly always zero do not count."""
+    mean, upper = (np.fmax.reduce(values[FIELDS.index(x)], initial=0.0) for x in ("mean", "upper"))
+    if mean > 2 * upper and (upper or target == "latent"):
+        warn(
+            "a mean lies far above its interval, because the logarithm is very uncertain at some targets. "
+            "Usually a covariate there is beyond the data, or for a hurdle beyond the values that are not "
+            "zero. Leave those targets out, simplify the formula, or use the median."
+        )
 
 
 def labelled(

@@ -173,3 +173,18 @@ def test_a_series_of_weights_or_labels_is_matched_by_its_index():
     fit, cells = fitted(), FEW.sort_values("x", ascending=False)
     found = fit.predict_average(cells, by=FEW.side, weights=FEW.area, total=True)
     xr.testing.assert_allclose(found, fit.predict_average(cells, by="side", weights="area", total=True))
+
+
+def test_a_vast_mean_is_warned_of_and_leaves_the_interval_of_a_total_whole():
+    u = np.linspace(0, 1, 60)
+    data = TABLE.assign(u=u, catch=TABLE.catch * (u < 0.4))
+    fit = bk.Model(
+        "catch ~ s(u)", data, coords=XY, family="hurdle_gamma", priors={"catch:s(u)_variance": 30}
+    ).fit()
+    with pytest.warns(bk.KrigingWarning, match="far above its interval"):
+        fit.predict(data)
+    with pytest.warns(bk.KrigingWarning, match="far above its interval"):
+        found = fit.predict_average(data, total=True, random_seed=0)
+    drawn = fit.simulate(data, 4000, random_seed=1).sum("point")
+    assert found["mean"].item() > 1e20
+    assert found["lower"].item() == pytest.approx(drawn.quantile(0.025).item(), rel=0.15)
