@@ -50,7 +50,10 @@ class Grouping:
     def encode(self, evaluate: Evaluator) -> Floats:
         """A new level gets a number past those of the known ones."""
         slope = np.prod([np.ones(len(evaluate.table)), *(evaluate.number(x) for x in self.slope)], axis=0)
-        codes = labels.match(_levels(self.factors, evaluate), self.levels)[0]
+        codes, unseen = labels.match(_levels(self.factors, evaluate), self.levels)
+        alike = labels.spelt_alike(self.levels.append(unseen)) if len(unseen) else []
+        if near := [group for group in alike if group[0] not in unseen and group[-1] in unseen]:
+            warn(f"({self.name}) has a new level spelt nearly as a fitted one: {listing(near[0])}.")
         return np.column_stack([np.where(codes < 0, np.nan, codes), slope])
 
 
@@ -106,6 +109,11 @@ class Smooth:
 
         x, spline = evaluate.number(self.factor), CubicSpline(self.knots, self.functions, bc_type="natural")
         inside = np.clip(x, self.knots[0], self.knots[-1])
+        if (far := np.isfinite(x) & (np.abs(x - inside) > np.ptp(self.knots))).any():
+            warn(
+                f"{self.name} was fitted from {self.knots[0]:.6g} to {self.knots[-1]:.6g}, and is continued "
+                f"far beyond that in {rows(evaluate.table, far)}. Check the covariate's units."
+            )
         with np.errstate(invalid="ignore"):
             basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
         return np.column_stack([np.zeros(len(x)), basis])

@@ -279,3 +279,11 @@ def test_learnt_patterns_leave_the_effects_to_the_formula():
     table, field = survey(20, 12), bk.RandomEffects(bk.MultiResolution(5))
     fit = bk.Model("z ~ s(depth) + (1|boat)", table, coords=XY, time="time", field=field).fit()
     np.testing.assert_allclose(fit.params["1|boat"], np.linspace(-1, 1, 6), atol=0.15)
+
+
+def test_a_far_covariate_or_a_misspelt_level_is_warned_of():
+    fit = bk.Model("z ~ s(depth) + (1|boat)", table := survey(), coords=XY).fit()
+    with pytest.warns(bk.KrigingWarning, match=r"s\(depth\) was fitted from .* in row 1\."):
+        fit.predict(table[:2].assign(depth=[4.0, 300.0]))
+    with pytest.warns(bk.KrigingWarning, match="nearly as a fitted one: 'a', 'A'"):
+        fit.predict(table[:2].assign(boat=["new", "A"]))
