@@ -131,19 +131,18 @@ def _simulated(
     summaries = [partial(one.summarise, prob=prob) for one in undo]
     whole[:, alone] = prediction.reduced(fit, targets[alone], target, summaries, len(FIELDS))
     mean[used], variance[used] = prediction.reduced(fit, targets[used], target, [x.moments for x in undo], 2)
-    values, importance = (
-        whole[:, [block.entries[0] for block in blocks]],
-        np.clip(np.sqrt(variance), 1e-100, 1e100),
-    )
+    # Moments that come from a tail which the draws never reach must not steer or shift the samples.
+    values, seen = whole[:, [block.entries[0] for block in blocks]], np.sqrt(variance / _DRAWS) < np.abs(mean)
+    usual, spread = (np.fmin(x, x[seen].max()) if seen.any() else x for x in (mean, variance))
+    importance = np.clip(np.sqrt(spread), 1e-100, 1e100)
     each = {b: x.samples(importance, rng) for b, x in enumerate(blocks) if len(x.entries) > 1}
     for batch in _batches(each, targets.points.time):
         entries = np.unique(np.concatenate([one.entries for b in batch for one in each[b]]))
         count = _DRAWS if len(entries) < _MANY else _FEWER_DRAWS
         draws = prediction.draw(fit, targets[entries], count, target, scale, rng, True)
         for b in batch:
-            centre = blocks[b].shares @ mean[blocks[b].entries]
-            # A whole block's shift is zero. It comes last, or a vast mean would round the draws away.
-            sums = [draws[:, np.searchsorted(entries, x)] @ w + (centre - w @ mean[x]) for x, w in each[b]]
+            centre, level = (blocks[b].shares @ x[blocks[b].entries] for x in (mean, usual))
+            sums = [draws[:, np.searchsorted(entries, x)] @ w + (level - w @ usual[x]) for x, w in each[b]]
             drawn = _pooled(sums)
             values[:, b] = centre, np.median(drawn), drawn.std(ddof=1), *central(drawn, prob)
     return values
@@ -166,6 +165,7 @@ def _pooled(draws: Sequence[Floats]) -> Floats:
     """The draws of a whole block, or the mean of its samples' with their covariance for its variance."""
     if len(draws) == 1:
         return draws[0]
-    both = np.mean(draws, axis=0)
-    share = np.clip(np.cov(draws)[0, 1] / max(both.var(ddof=1), 1e-300), 0, 1)
-    return both.mean() + np.sqrt(share) * (both - both.mean())
+    # One vast draw of one sample would otherwise leave them no covariance.
+    inner = np.clip(draws, *np.quantile(draws, [0.01, 0.99], axis=1, keepdims=True))
+    share = np.clip(np.cov(inner)[0, 1] / max(inner.mean(axis=0).var(ddof=1), 1e-300), 0, 1)
+    return inner.mean() + np.sqrt(share) * (np.mean(draws, axis=0) - inner.mean())

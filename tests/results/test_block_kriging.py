@@ -179,7 +179,7 @@ def test_a_vast_mean_is_warned_of_and_leaves_the_interval_of_a_total_whole():
     u = np.linspace(0, 1, 60)
     data = TABLE.assign(u=u, catch=TABLE.catch * (u < 0.4))
     fit = bk.Model(
-        "catch ~ s(u)", data, coords=XY, family="hurdle_gamma", priors={"catch:s(u)_variance": 30}
+        "catch ~ s(u)", data, coords=XY, family="hurdle_gamma", priors={"catch:s(u)_variance": 8}
     ).fit()
     with pytest.warns(bk.KrigingWarning, match="far above its interval"):
         fit.predict(data)
@@ -188,3 +188,14 @@ def test_a_vast_mean_is_warned_of_and_leaves_the_interval_of_a_total_whole():
     drawn = fit.simulate(data, 4000, random_seed=1).sum("point")
     assert found["mean"].item() > 1e20
     assert found["lower"].item() == pytest.approx(drawn.quantile(0.025).item(), rel=0.15)
+
+
+def test_a_few_heavy_tails_do_not_narrow_the_interval_of_a_large_block(monkeypatch):
+    fit = fitted("catch ~ (0 + x|g)", family="tweedie", priors={"x|g_variance": 25.0})
+    cells = CELLS.assign(t=1, g=["new"] + ["a"] * (len(CELLS) - 1))
+    cells.loc[0, "x"] = 1.0
+    whole = fit.predict_average(cells, weights=np.r_[1e-4, np.ones(len(cells) - 1)], random_seed=0)
+    monkeypatch.setattr(block_kriging, "_WHOLE", 800)
+    found = fit.predict_average(cells, weights=np.r_[1e-4, np.ones(len(cells) - 1)], random_seed=0)
+    for end in ("lower", "upper"):
+        assert found[end].item() == pytest.approx(whole[end].item(), rel=0.1)
