@@ -112,10 +112,13 @@ def workers(folder: Path) -> Figures:
 
 
 def dineof(name: str, folder: Path) -> Figures:
-    """It chooses its rank, up to 40, by its own cross-validation. Its filter in time needs daily steps."""
+    """It chooses its rank, up to 40, by its own cross-validation. Its filter in time needs daily steps.
+
+    It works on logarithms, so the Pacific's anomalies get a sea's temperature added.
+    """
     import pydineof
 
-    truth, cloudy = read(folder, name)
+    truth, cloudy = (cube + 25 * (name == "pacific") for cube in read(folder, name))
     rank, sea = min(40, truth.sizes["time"] - 7), cloudy.notnull().any("time")
     with timed() as figures:
         found = pydineof.run_2D(cloudy, sea, nev=rank, ncv=rank + 6, alpha=0.01 * (name == "alboran"), seed=0)
