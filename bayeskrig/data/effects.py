@@ -14,7 +14,7 @@ import pandas as pd
 from bayeskrig.core.arrays import Floats
 from bayeskrig.core.errors import InputError, warn
 from bayeskrig.data import labels
-from bayeskrig.data.columns import listing, rows
+from bayeskrig.data.columns import listing, numbers, rows
 from bayeskrig.data.formula import Evaluator
 
 
@@ -72,13 +72,15 @@ class Smooth:
 
     `functions` holds the basis at the `knots`, in a column each. Independent coefficients of one variance
     on it amount to the penalty ∫ f''² (Wood, 2017, 5.4.3). On the training data it is orthogonal to a
-    straight line, and its rows have a mean square of one.
+    straight line, and its rows have a mean square of one. `nonzero` is the factor's range where the response
+    is not zero.
     """
 
     name: str
     factor: str
     knots: Floats
     functions: Floats
+    nonzero: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
     def fit(cls, factor: str, size: int, evaluate: Evaluator) -> Self:
@@ -87,6 +89,8 @@ class Smooth:
         name, x = f"s({evaluate.formula.label(factor)})", evaluate.number(factor)
         if len(distinct := np.unique(x)) < 3:
             raise InputError(f"{name} has only the values {listing(distinct)}. Write it without s().")
+        seen = x[numbers(evaluate.table[evaluate.formula.response]) != 0]
+        nonzero = float(seen.min(initial=np.inf)), float(seen.max(initial=-np.inf))
         knots = np.quantile(distinct, np.linspace(0, 1, min(size, len(distinct))))
         scaled, x = ((values - knots[0]) / np.ptp(knots) for values in (knots, x))
         # With γ the values of f'' at the inner knots, ∫ f''² = γ'Rγ, and Rγ holds the changes in the slopes
@@ -98,22 +102,28 @@ class Smooth:
         basis = CubicSpline(scaled, functions, bc_type="natural")(x)
         line = np.linalg.lstsq(np.vander(x, 2), basis)[0]
         spread = np.linalg.norm(basis - np.vander(x, 2) @ line) / np.sqrt(len(x))
-        return cls(name, factor, knots, (functions - np.vander(scaled, 2) @ line) / spread)
+        return cls(name, factor, knots, (functions - np.vander(scaled, 2) @ line) / spread, nonzero)
 
     def extended(self, evaluate: Evaluator) -> Self:
         return self
 
     def encode(self, evaluate: Evaluator) -> Floats:
-        """Beyond the outer knots the spline goes on in a straight line."""
-        from scipy.interpolate import CubicSpline
-
-        x, spline = evaluate.number(self.factor), CubicSpline(self.knots, self.functions, bc_type="natural")
-        inside = np.clip(x, self.knots[0], self.knots[-1])
-        if (far := np.isfinite(x) & (np.abs(x - inside) > np.ptp(self.knots))).any():
+        x = evaluate.number(self.factor)
+        if (
+            far := np.isfinite(x) & (np.abs(x - np.mean(self.knots[[0, -1]])) > 1.5 * np.ptp(self.knots))
+        ).any():
             warn(
                 f"{self.name} was fitted from {self.knots[0]:.6g} to {self.knots[-1]:.6g}, and is continued "
                 f"far beyond that in {rows(evaluate.table, far)}. Check the covariate's units."
             )
+        return self.at(x)
+
+    def at(self, x: Floats) -> Floats:
+        """Beyond the outer knots the spline goes on in a straight line."""
+        from scipy.interpolate import CubicSpline
+
+        spline = CubicSpline(self.knots, self.functions, bc_type="natural")
+        inside = np.clip(x, self.knots[0], self.knots[-1])
         with np.errstate(invalid="ignore"):
             basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
         return np.column_stack([np.zeros(len(x)), basis])

@@ -12,6 +12,7 @@ import pandas as pd
 from bayeskrig.core.arrays import Floats, Integers, Observations, Points
 from bayeskrig.core.errors import InputError
 from bayeskrig.data.columns import listing, rows
+from bayeskrig.data.effects import Smooth
 from bayeskrig.data.encoder import Encoder
 
 
@@ -35,7 +36,16 @@ def both_parts(encoder: Encoder, points: Points, design: Floats) -> tuple[Points
     for name, copy in zip(amounts, [*each][len(effects) :], strict=False):
         effects[copy] = both.effects[name] * second[:, None]
     both = replace(both, response=np.where(second, part, both.response), offset=offset, effects=effects)
-    return both, np.hstack([design[source] * ~second[:, None], copied])
+    design = np.hstack([design[source] * ~second[:, None], copied])
+    # Where all values are zero, nothing holds the amounts' smooth, and exp(m + v / 2) would explode.
+    for name in amounts:
+        j, smooth = each[name]
+        if isinstance(smooth, Smooth):
+            own, formula = both.response == j, encoder.parsed[j]
+            line = encoder.coefficients.index(f"{formula.response}:{formula.label(smooth.factor)}")
+            design[own, line] = np.clip(design[own, line], *smooth.nonzero)
+            effects[name][own] = smooth.at(design[own, line])
+    return both, design
 
 
 def all_parts(encoder: Encoder, data: Observations) -> Observations:

@@ -175,12 +175,20 @@ def test_a_series_of_weights_or_labels_is_matched_by_its_index():
     xr.testing.assert_allclose(found, fit.predict_average(cells, by="side", weights="area", total=True))
 
 
+def test_a_hurdle_holds_the_smooth_of_its_amounts_where_all_values_are_zero():
+    u = np.linspace(0, 1, 60)
+    data = TABLE.assign(u=u, catch=TABLE.catch * (u < 0.4))
+    priors = {"catch:s(u)_variance": 30}
+    fit = bk.Model("catch ~ s(u)", data, coords=XY, family="hurdle_gamma", priors=priors).fit()
+    found = fit.predict_average(data, total=True, random_seed=0)
+    assert found["lower"] < min(found["mean"], data.catch.sum())
+    assert found["upper"] > max(found["mean"], data.catch.sum())
+
+
 def test_a_vast_mean_is_warned_of_and_leaves_the_interval_of_a_total_whole():
     u = np.linspace(0, 1, 60)
     data = TABLE.assign(u=u, catch=TABLE.catch * (u < 0.4))
-    fit = bk.Model(
-        "catch ~ s(u)", data, coords=XY, family="hurdle_gamma", priors={"catch:s(u)_variance": 8}
-    ).fit()
+    fit = bk.Model("catch ~ u + I(u**2)", data, coords=XY, family="hurdle_gamma").fit()
     with pytest.warns(bk.KrigingWarning, match="far above its interval"):
         fit.predict(data)
     with pytest.warns(bk.KrigingWarning, match="far above its interval"):

@@ -98,7 +98,7 @@ DECLARED: dict[str, tuple[type, str]] = {
     "Shrinkage": (Shrinkage, "modes frame scales"),
     "SiteFunctions": (SiteFunctions, "position values errors"),
     "SiteIndex": (SiteIndex, "position tolerance"),
-    "Smooth": (Smooth, "name factor knots functions"),
+    "Smooth": (Smooth, "name factor knots functions nonzero"),
     "SplineBasis": (SplineBasis, "centre axes knots weights roughness"),
     "SquareRoot": (SquareRoot, "name"),
     "Stated": (Stated, "given usual_sd"),
