@@ -1,6 +1,7 @@
 """The sweep for a field with lags. Given the completed table, every other block is cheap."""
 
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 from numpy.random import Generator
@@ -10,6 +11,7 @@ from bayeskrig.core.arrays import Floats
 from bayeskrig.core.parameters import Params
 from bayeskrig.inference.mcmc.gibbs.metropolis import EFFORT, Likelihood, Metropolis, Phase
 from bayeskrig.kriging.marginal.table import squares
+from bayeskrig.kriging.solvers.table.gaps import ROUGHER
 from bayeskrig.kriging.solvers.table.precision import TablePrecision, lasting_kernels
 from bayeskrig.kriging.solvers.table.solver import TableFactor, TableSolver
 from bayeskrig.terms.lagged import volatility
@@ -38,10 +40,13 @@ class TableSweeper:
     ) -> None:
         self.solver, self.shift, self.params, self.rng = solver, shift, dict(params), rng
         self.directions = [directions, *_along_lasting_parts(solver, directions)]
-        self.term, self.table, self.state, self._given = solver.term, solver.table, state.copy(), solver
-        if solver.unknowns.banded and solver.covariance.persistent and self.table.size > LONG:
-            # The lasting parts are then drawn given the gaps and not with them, which halves the cost.
-            self._given = TableSolver(solver.covariance, solver.observations, conditioned=True)
+        self.term, self.table, self.state = solver.term, solver.table, state.copy()
+        self._solvers = cycle([solver])
+        if solver.covariance.persistent and self.table.size > LONG:
+            # The gaps cost half as much given the lasting parts. Those are then drawn given the gaps, or by
+            # conjugate gradients together with them, in every second sweep.
+            given = TableSolver(solver.covariance, solver.observations, conditioned=True)
+            self._solvers = cycle([given] if solver.unknowns.banded else [solver, given])
         lasting = [p for term, _ in lasting_kernels(solver.covariance) for p in term.parameters()]
         names = [p.name for p in self.term.centre_parameters()], [p.name for p in lasting], volatility.NAMES
         free = solver.covariance.space.free
@@ -49,7 +54,7 @@ class TableSweeper:
 
     def sweep(self, phase: Phase) -> None:
         term, table, rng = self.term, self.table, self.rng
-        self._draw_state(factor := TableFactor(self._given, self.params))
+        self._draw_state(factor := TableFactor(next(self._solvers), self.params))
         weights, phases = factor.precision.weights, [phase, *[Phase(phase.tuning)] * (_REPEATS - 1)]
         if term.volatile:
             sums = squares(factor, self.state)
@@ -76,7 +81,8 @@ class TableSweeper:
     def _draw_state(self, factor: TableFactor) -> None:
         """The gaps and the lasting parts given the coefficients, and then the coefficients."""
         regression, size = self.solver.regression, self.table.size
-        state = factor.state(regression.data @ np.r_[1, -self.shift], self.state[size:], rng=self.rng)
+        values = regression.data @ np.r_[1, -self.shift]
+        state = factor.state(values, self.state[size:], self.state, self.rng, ROUGHER)
         for directions in self.directions:
             factor.states = [state + self.shift @ directions, *directions]
             found = regression.integrate(factor.gram(), 0.0, "marginal")

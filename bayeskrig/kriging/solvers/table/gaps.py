@@ -24,7 +24,7 @@ _ENTRIES_PER_CELL, _MOST_ENTRIES = 300, 100_000_000
 # The most times that an incomplete factor treats side by side.
 _LANES = 32
 # A draw on its own may have this many times the squared error of a mean.
-_ROUGHER = 4.0
+ROUGHER = 4.0
 # Conjugate gradients stop at this squared error for each unknown, in units of its own variance.
 _TOLERANCE, _MOST_STEPS = 1e-5, 1000
 # A prediction takes at least this share of that tolerance, which single precision can still reach.
@@ -64,7 +64,7 @@ class Gaps(ABC):
 
     def draws(self, count: int, rng: Generator, finer: float = 1.0) -> Iterator[Floats]:
         """Departures from the mean."""
-        return (self.solve(np.zeros(len(self.added)), _ROUGHER * finer, rng) for _ in range(count))
+        return (self.solve(np.zeros(len(self.added)), ROUGHER * finer, rng) for _ in range(count))
 
     @abstractmethod
     def variances(self, draws: Callable[[], Floats]) -> Floats:
