@@ -34,6 +34,8 @@ type Summary = Callable[[Mixture], Floats]
 
 # Each holds the libraries and one piece, about 400 MB, and a map should stay within 2 GB.
 _MOST_PROCESSES = 3
+# Each process needs a copy of the data, which past this many values costs more than it saves.
+_MOST_COPIED = 250_000
 # Each set of parameters costs a factorisation over all the sites. Their sizes cubed add up to about this.
 _BUDGET, _FEWEST_SETS = 3e11, 32
 # Beyond this many sites, draws from this many neighbours cost less than a dense factor.
@@ -141,7 +143,8 @@ def reduced(fit: Result, targets: Targets, target: str, summaries: Sequence[Summ
     chunks = list(fit.ensemble.chunks(len(targets)))
     pieces = [(targets.points[c], targets.design[c], None if sd is None else sd[c]) for c in chunks]
     # Large matrices and the Vecchia kernels use every core as it is.
-    most = _MOST_PROCESSES if solver.kind == "exact" and is_small(solver.width) else 1
+    small = is_small(solver.width) and len(solver.observations) <= _MOST_COPIED
+    most = _MOST_PROCESSES if solver.kind == "exact" and small else 1
     work = partial(_piece, fit.portable(), target, summaries, rows)
     for found, chunk in zip(each(work, pieces, "Predicting", most), chunks, strict=True):
         values[:, chunk] = found
