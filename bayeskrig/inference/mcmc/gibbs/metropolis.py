@@ -23,9 +23,12 @@ _ACCEPTANCE = 0.3
 # A proposal turns the point about the mean. Past a right angle it is over-relaxed, which lengthens the steps
 # of a parameter that the rest of the chain holds back.
 _WIDEST = 1.9
-# The logarithm of a variance that may be zero has a long left tail. Its cube root has none, and is nearly
-# normal (Wilson and Hilferty, 1931).
-_ROOT = 3.0
+# The logarithm of a variance that may be zero has a long left tail. Its square root has none.
+_ROOT = 2.0
+# Its density may also have a shoulder that reaches zero. This share of the steps can cross that.
+_FROM_ZERO = 0.2
+# The tails begin this many standard deviations above the mean of the squared distance. The steps within them.
+_EDGE, _TAIL_STEPS, _TAIL_ANGLE = 4.0, 8, 0.4
 # With more curvature than this it is far from zero, and trades off against a range in a line of logarithms.
 _FIRM = 25.0
 # The limit of a logarithm or logit in the search for the mode.
@@ -128,19 +131,43 @@ class Metropolis:
         mean = self._mean + self._axes @ (self._gains * slopes)
         self._value = _log_density(likelihood, self._at)
         for _ in range(int(max(self._steps, phase.tuning * _TUNING_STEPS * size) + rng.random())):
-            accepted = self._step(likelihood, mean, rng)
+            if len(self._rooted) and not phase.tuning and rng.random() < _FROM_ZERO:
+                self._step_from_zero(self._rooted[rng.integers(len(self._rooted))], likelihood, mean, rng)
+                continue
+            accepted = self._step(likelihood, mean, self._angle, rng)
             if phase.tuning:
                 self._history.append((self._at.point, slopes, accepted * min(1 - np.cos(self._angle), 1)))
                 self._angle = min(self._angle * np.exp(0.1 * (accepted - _ACCEPTANCE)), _WIDEST)
+        # Long steps are refused far out in a tail. Short ones that stay in the tails keep the density too.
+        if self._distance(self._at.point - mean) > (edge := size + _EDGE * np.sqrt(2 * size)):
+            for _ in range(_TAIL_STEPS):
+                self._step(likelihood, mean, _TAIL_ANGLE, rng, edge)
 
-    def _step(self, likelihood: Likelihood, mean: Floats, rng: np.random.Generator) -> bool:
-        """Whether a proposal was accepted."""
+    def _step(
+        self, likelihood: Likelihood, mean: Floats, angle: float, rng: np.random.Generator, edge: float = 0.0
+    ) -> bool:
+        """Whether a proposal was accepted, which must have a squared distance beyond `edge`."""
         offset, degrees = self._at.point - mean, _TAILS + len(mean)
         scale = (before := _TAILS + self._distance(offset)) / rng.chisquare(degrees)
-        shock = np.sin(self._angle) * np.sqrt(scale) * self._root @ rng.standard_normal(len(mean))
-        offset = np.cos(self._angle) * offset + shock
-        hastings = degrees / 2 * np.log((_TAILS + self._distance(offset)) / before)
-        value = _log_density(likelihood, proposal := self._position(mean + offset))
+        shock = np.sin(angle) * np.sqrt(scale) * self._root @ rng.standard_normal(len(mean))
+        offset = np.cos(angle) * offset + shock
+        if (after := _TAILS + self._distance(offset)) <= _TAILS + edge:
+            return False
+        return self._offer(mean + offset, likelihood, degrees / 2 * np.log(after / before), rng)
+
+    def _step_from_zero(
+        self, axis: int, likelihood: Likelihood, mean: Floats, rng: np.random.Generator
+    ) -> None:
+        """Propose a variance's root uniformly, up to well above its mean. The others follow by regression."""
+        covariances, point = self._root @ self._root[axis], self._at.point
+        if 0 < point[axis] < (top := mean[axis] + 2 * np.sqrt(covariances[axis])):
+            change = (rng.uniform(0, top) - point[axis]) / covariances[axis]
+            self._offer(point + change * covariances, likelihood, 0.0, rng)
+
+    def _offer(
+        self, point: Floats, likelihood: Likelihood, hastings: float, rng: np.random.Generator
+    ) -> bool:
+        value = _log_density(likelihood, proposal := self._position(point))
         if accepted := value + hastings > self._value - rng.exponential():
             self._at, self._value = proposal, value
         return accepted
