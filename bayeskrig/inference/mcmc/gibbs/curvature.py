@@ -69,13 +69,8 @@ class Bend:
             design = weights * np.array(list(map(_features, places)))
             gram = design.T @ design + 1e-3 * np.eye(design.shape[1])
             bend = cls(mode, along, np.linalg.solve(gram, design.T @ (weights * (crests - straight))))
-            if (
-                np.sqrt(
-                    np.square(np.linalg.solve(axes, (design @ bend.coefficients).T)).sum()
-                    / (weights**2).sum()
-                )
-                < _STRAIGHT * reach**2
-            ):
+            squares = np.square(np.linalg.solve(axes, (design @ bend.coefficients).T)).sum()
+            if squares < (_STRAIGHT * reach**2) ** 2 * np.square(weights).sum():
                 return None
         return bend
 
